@@ -1,0 +1,1 @@
+"""Problem files, the command line and results."""

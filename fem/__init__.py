@@ -1,0 +1,1 @@
+"""Trusses, grids, meshes and their linear solvers. Knows nothing of probability."""

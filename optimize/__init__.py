@@ -1,0 +1,1 @@
+"""MMA, and the strategies that put reliability targets on any design model."""

@@ -1,0 +1,1 @@
+"""Probabilities of failure. Knows nothing of structures."""

@@ -1,0 +1,1 @@
+"""A truss as a design model: responses, collapse and fatigue."""
