@@ -63,3 +63,6 @@ class DesignModel:
     targets: tuple[Target, ...] = ()
     constraint_names: tuple[str, ...] = ()
     risks: Mapping[str, Event] = field(default_factory=dict)  # events whose pf enters the cost
+    # By the index of a rough limit state: a smooth event that contains it, such as the first member's
+    # failure for collapse. Its optimum is a safe place from which to start.
+    stand_ins: Mapping[int, Event] = field(default_factory=dict)
