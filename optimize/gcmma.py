@@ -15,7 +15,7 @@ import numpy as np
 
 from ..reliability.model import Array
 from .mma import Approximation, MMAState, move_asymptotes
-from .program import Minimum, Point, Program
+from .nonlinear import Minimum, NonlinearProgram, Point
 from .stationary import stationary
 from .subproblem import step_within
 
@@ -33,7 +33,7 @@ class _Step:
     stalled: bool = False  # it did, but no step of any length gained it
 
 
-def gcmma(program: Program, start: Point, max_iterations: int) -> Minimum:
+def gcmma(program: NonlinearProgram, start: Point, max_iterations: int) -> Minimum:
     """Minimizes from `start`, which need not be feasible."""
     point, state = start, MMAState(multipliers=np.zeros(len(start.values) - 1))
     dense = len(start.x) <= DENSE
@@ -64,7 +64,9 @@ def gcmma(program: Program, start: Point, max_iterations: int) -> Minimum:
     return program.result(point, state.multipliers, False)
 
 
-def _nothing_left(program: Program, point: Point, x: Array, multipliers: Array, predicted: Array) -> bool:
+def _nothing_left(
+    program: NonlinearProgram, point: Point, x: Array, multipliers: Array, predicted: Array
+) -> bool:
     """Whether a subproblem's step is too short, or gains too little, to be worth a call."""
     if program.violation(point) > program.tolerance:
         return program.length(point, x) <= 1e-3 * program.tolerance
@@ -84,7 +86,7 @@ def _improves(trial: Point, point: Point, seen: Sequence[Point], multipliers: Ar
 
 
 def _mma_step(
-    program: Program, point: Point, seen: deque[Point], state: MMAState, caution: Array
+    program: NonlinearProgram, point: Point, seen: deque[Point], state: MMAState, caution: Array
 ) -> tuple[_Step, Array]:
     """One outer iteration of GCMMA, and the extra curvature that it needed."""
     model = Approximation(state, point.values, point.jacobian, program.low, program.high)
@@ -112,7 +114,7 @@ def _mma_step(
 
 
 def _newton_step(
-    program: Program, point: Point, seen: deque[Point], multipliers: Array, radius: float
+    program: NonlinearProgram, point: Point, seen: deque[Point], multipliers: Array, radius: float
 ) -> tuple[_Step | None, float]:
     """A step of sequential quadratic programming if it succeeds, and the next radius of trust."""
     unit, size = program.unit(point.x, 0.05), program.sizes(point, 0.05)

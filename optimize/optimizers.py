@@ -6,7 +6,7 @@ import numpy as np
 
 from ..reliability.model import Array
 from .gcmma import gcmma
-from .program import Callback, Function, Minimum, Program
+from .nonlinear import Callback, Function, Minimum, NonlinearProgram
 
 __all__ = ["OPTIMIZERS", "Function", "Minimum", "minimize"]
 
@@ -35,7 +35,7 @@ def minimize(
     low, high = (np.broadcast_to(np.asarray(bound, float), np.shape(start)) for bound in (low, high))
     if not (np.isfinite(low).all() and np.isfinite(high).all() and (low <= high).all()):
         raise ValueError("every variable needs finite bounds with low <= high")
-    program = Program(function, low, high, tolerance, callback)
+    program = NonlinearProgram(function, low, high, tolerance, callback)
     point = program.at(np.asarray(start, float))
     if not point.finite:
         raise ValueError("the objective, a constraint or one of their gradients is not finite at the start")

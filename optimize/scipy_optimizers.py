@@ -8,7 +8,7 @@ from scipy import optimize
 
 from ..reliability.model import Array
 from .gcmma import gcmma
-from .program import Minimum, Point, Program
+from .nonlinear import Minimum, NonlinearProgram, Point
 from .stationary import stationary
 
 ROUNDS = 6
@@ -18,7 +18,7 @@ UNDEFINED = 1e6  # stands for NaN among scaled values, so that a line search ste
 class _Scaled:
     """The program in its free variables, with sizes of about 1 at `centre`."""
 
-    def __init__(self, program: Program, centre: Point) -> None:
+    def __init__(self, program: NonlinearProgram, centre: Point) -> None:
         self.program, self.centre, self.free = program, centre, program.high > program.low
         self.unit, self.size = program.unit(centre.x, 0.05)[self.free], program.sizes(centre, 0.05)
         self.offset = np.where(np.arange(len(self.size)) == 0, centre.values, 0.0)
@@ -42,7 +42,7 @@ class _Scaled:
         return np.asarray(jacobian[:, self.free] * self.unit / self.size[:, None])
 
 
-def local(program: Program, point: Point, max_iterations: int, optimizer: str) -> Minimum:
+def local(program: NonlinearProgram, point: Point, max_iterations: int, optimizer: str) -> Minimum:
     """SLSQP or the interior-point method.
 
     Their tolerances are absolute, and sizes at a poor start say little. So they are started again, scaled
@@ -145,7 +145,7 @@ def _multipliers(scaled: _Scaled, z: Array) -> Array:
     return multipliers
 
 
-def population(program: Program, start: Point, max_iterations: int, seed: Sequence[int]) -> Minimum:
+def population(program: NonlinearProgram, start: Point, max_iterations: int, seed: Sequence[int]) -> Minimum:
     """Differential evolution over the whole box, which uses no gradient; MMA then finishes its best member."""
     scaled = _Scaled(program, start)
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .program import Point, Program
+from .nonlinear import NonlinearProgram, Point
 from .subproblem import Subproblem, solve_subproblem
 
 
-def stationary(program: Program, point: Point, seen: Sequence[Point]) -> bool:
+def stationary(program: NonlinearProgram, point: Point, seen: Sequence[Point]) -> bool:
     """Whether no direction leads down from `point` by the gradients there and at the points close by.
 
     Those nearby let a minimum at a kink pass, and one with no active constraint. At an infeasible point

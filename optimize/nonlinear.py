@@ -44,7 +44,7 @@ class Point:
         return bool(np.isfinite(self.values).all() and np.isfinite(self.jacobian).all())
 
 
-class Program:
+class NonlinearProgram:
     """Minimize f with g <= 0 within bounds. Counts the calls, and measures everything free of units."""
 
     def __init__(
