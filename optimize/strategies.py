@@ -1,0 +1,210 @@
+"""Runs a named strategy from one start, and checks where it ends."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..reliability.estimate import Estimate
+from ..reliability.events import components
+from ..reliability.margins import Margins
+from ..reliability.model import Array
+from .advice import target_warnings
+from .allocation import Goal
+from .check import STEERING_COV, aim, check_targets, verdict_warnings
+from .correction import Corrected, Strategy, calibrate, explore
+from .cycles import cycles
+from .design import DesignModel
+from .linearized import linear_estimates
+from .obstacles import obstacle_warning, obstacles
+from .outcome import Monitor, Options, Outcome, Status
+from .program import FEASIBLE, Iterate, Program, Solution
+from .readings import Estimator
+from .single_loop import single_loop
+
+METHODS = ("auto", "deterministic", "single-loop", "sora", "pma", "ria", "subset-sora", "collaborative")
+
+# The estimators that the strategies' own planes amount to.
+PLANES = ("form", "msr")
+
+
+def _strategy(program: Program, margins: Margins, options: Options, monitor: Monitor) -> Strategy:
+    """What solves a program with planes in the place of the limit states."""
+    common = {"options": options, "monitor": monitor, "tolerance": 1e-6 if margins.budget is None else 1e-4}
+    method = "single-loop" if options.method == "auto" else options.method
+    if method == "collaborative":
+        from .collaborative import collaborative_stage
+
+        return partial(cycles, "sora", stage=collaborative_stage(options, monitor), **common)
+    if program.at_means or not len(program.slots.which):
+        return partial(cycles, "sora", **common)
+    if method == "single-loop" and options.optimizer == "mma":
+        return partial(single_loop, **common)
+    return partial(cycles, method.removeprefix("subset-"), **common)
+
+
+def _from_any_start(program: Program, start: Array, strategy: Strategy, dear: bool) -> Solution:
+    """A start from which no feasible design is reached does not show that there is none."""
+    best = strategy(program, Iterate(start))
+    count = best.iterations
+    for share in (0.5,) if dear else (0.5, 0.95, 0.05):
+        other = program.low + share * (program.high - program.low)
+        if not best.feasible and not np.allclose(other, start, rtol=1e-9, atol=0):
+            found = strategy(program, Iterate(other))
+            count += found.iterations
+            if found.feasible or found.evaluation.violation < 0.99 * best.evaluation.violation:
+                best = found
+    return replace(best, iterations=count)
+
+
+def _estimator(options: Options, margins: Margins, program: Program) -> tuple[Estimator, list[Goal]]:
+    """The estimator that corrects the planes, and the goals that it is asked about."""
+    name = options.reliability
+    if name == "auto" or (name is None and options.method == "auto"):
+        return Estimator(None, options.settings), list(program.goals)
+    if name is not None and name not in PLANES:
+        return Estimator(name, options.settings), list(program.goals)
+    return Estimator("auto", options.settings), [
+        goal for goal in program.goals if goal.name in program.unmodelled
+    ]
+
+
+def _optimum(
+    program: Program, start: Array, margins: Margins, options: Options, monitor: Monitor
+) -> Corrected:
+    strategy, dear = _strategy(program, margins, options, monitor), margins.budget is not None
+    estimator, goals = _estimator(options, margins, program)
+    if (
+        options.method == "subset-sora"
+        and options.reliability is None
+        and not program.unmodelled
+        and not program.at_means
+    ):
+        from .subset_sora import subset_sora
+
+        return subset_sora(program, start, options, monitor)
+    if program.unmodelled:
+        found = explore(program, Iterate(start), goals, strategy, estimator, monitor)
+    else:
+        first = _from_any_start(program, start, strategy, dear)
+        found = Corrected(program, first, {})
+        if program.at_means or not goals:
+            return found
+        if not first.trouble and not (dear and estimator.method is None):
+            found = explore(program, first, goals, strategy, estimator, monitor)
+        if found.solution.trouble and options.method == "auto" and not dear and not options.max_iterations:
+            options.settings.progress("the linearized model does not settle; going on without it")
+            program = replace(program, unmodelled=frozenset(goal.name for goal in goals))
+            strategy = _strategy(program, margins, options, monitor)
+            bare = replace(found.solution, iterate=Iterate(found.solution.iterate.design))
+            found = explore(program, bare, goals, strategy, estimator, monitor)
+    if estimator.method is None and not found.solution.trouble and (found.solution.feasible or dear):
+        found = calibrate(found, strategy, estimator, dear)
+    return found
+
+
+def _judged(program: Program, margins: Margins, options: Options) -> Outcome:
+    """The outcome where no variable is free to move."""
+    model, design = program.model, program.low
+    estimator, goals = _estimator(options, margins, program)
+    estimates: dict[str, Estimate] = {}
+    missed = []
+    if program.at_means:
+        means = margins.variables.means[None]
+        values = (
+            program.slots.sign * margins.model.values(means, program.slots.which)[0] if program.goals else []
+        )
+        missed = [name for name, value in zip(program.slots.names, values, strict=True) if not value >= 0]
+    else:
+        plain = [goal for goal in program.goals if goal not in goals]
+        estimates = Estimator("form", options.settings).estimates(
+            program, plain, design, 0, STEERING_COV, False
+        )
+        estimates |= estimator.estimates(program, goals, design, 0, STEERING_COV, False)
+        missed = [t.name for t in model.targets if not estimates[t.name].pf <= aim(t, estimates[t.name])]
+    state = model.at(design)
+    risks = [estimates.pop(goal.name).beta for goal in program.goals if goal.beta is None]
+    cost = state.cost(program.risk_probabilities(risks)[0]).value
+    broken = [
+        name
+        for name, value in zip(model.constraint_names, state.constraints()[0], strict=True)
+        if not value <= 1e-9
+    ]
+    outcome = Outcome(design, cost, "not_verified", options.method, 0, estimates)
+    if not missed and not broken:
+        return outcome
+    found = {"targets": missed, "constraints": broken, "bounds": []}
+    return replace(
+        outcome, status="infeasible", warnings=(obstacle_warning(found),), details={"obstacles": found}
+    )
+
+
+def search(model: DesignModel, options: Options, monitor: Monitor, start: Array | None = None) -> Outcome:
+    """The strategy's optimum, unchecked: `not_verified` here means converged and feasible as it sees it."""
+    if options.method not in METHODS:
+        raise ValueError(f"there is no method {options.method!r}; there are {', '.join(METHODS)}")
+    space = model.space
+    start = np.clip(space.start if start is None else start, space.low, space.high).astype(float)
+    margins = model.at(start).margins
+    if options.method == "deterministic" or margins.size == 0 or not (model.targets or model.risks):
+        program = Program.deterministic(model)
+    else:
+        program = Program.of(model, start)
+        rough = {goal.name for goal in program.goals if not margins.rough.isdisjoint(components(goal.event))}
+        program = replace(program, unmodelled=frozenset(rough))
+    if (space.low == space.high).all():
+        return replace(_judged(program, margins, options), search_calls=margins.tally.calls)
+
+    found = _optimum(program, start, margins, options, monitor)
+    solution = found.solution
+    status: Status = "not_verified"
+    warnings, details = [], {}
+    if solution.trouble:
+        status = "not_converged"
+        warnings.append(
+            f"The method {options.method} {solution.trouble}. This is its last design, not an optimum."
+        )
+    elif not solution.feasible:
+        status = "infeasible"
+        details["obstacles"] = obstacles(found.program, solution)
+        warnings.append(obstacle_warning(details["obstacles"]))
+    return Outcome(
+        design=solution.iterate.design,
+        cost=solution.evaluation.cost,
+        status=status,
+        method=options.method,
+        iterations=solution.iterations,
+        estimates=found.estimates(),
+        search_calls=margins.tally.calls,
+        warnings=tuple(warnings),
+        details=details,
+    )
+
+
+def conclude(model: DesignModel, options: Options, outcome: Outcome) -> Outcome:
+    """Checks the design of `outcome` by simulation, and sets its status."""
+    state = model.at(outcome.design)
+    estimates = dict(outcome.estimates)
+    if options.method != "auto" or options.reliability not in (None, "auto"):
+        margins = state.margins
+        plain = [
+            t
+            for t in model.targets
+            if t.name not in estimates and margins.rough.isdisjoint(components(t.event))
+        ]
+        estimates |= (
+            linear_estimates(margins, plain) if plain and options.reliability in (None, *PLANES) else {}
+        )
+    verdicts = check_targets(state.margins, model.targets, options.settings)
+    holds = bool((state.constraints()[0] <= FEASIBLE).all())
+    status = outcome.status
+    if status == "not_verified" and holds and all(verdict.verified for verdict in verdicts.values()):
+        status = "verified"
+    advice = [] if options.method == "deterministic" else target_warnings(model.targets)
+    warnings = (*outcome.warnings, *verdict_warnings(model.targets, verdicts), *advice)
+    return replace(outcome, status=status, estimates=estimates, verdicts=verdicts, warnings=warnings)
+
+
+def solve(model: DesignModel, options: Options, monitor: Monitor, start: Array | None = None) -> Outcome:
+    """The optimum from one start, with continuous variables, checked by simulation."""
+    return conclude(model, options, search(model, options, monitor, start))
