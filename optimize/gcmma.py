@@ -117,7 +117,7 @@ def _newton_step(
     program: NonlinearProgram, point: Point, seen: deque[Point], multipliers: Array, radius: float
 ) -> tuple[_Step | None, float]:
     """A step of sequential quadratic programming if it succeeds, and the next radius of trust."""
-    unit, size = program.unit(point.x, 0.05), program.sizes(point, 0.05)
+    unit, size = program.unit(point, 0.05), program.sizes(point, 0.05)
     hessian = _quasi_newton(seen, multipliers, unit, size[0])
     least, most = (
         np.maximum(point.x - radius * unit, program.low),

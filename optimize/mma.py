@@ -18,6 +18,7 @@ from .subproblem import FLOOR, REACH, step_within
 FIRST, WIDEST, NARROW, WIDEN = 0.5, 10.0, 0.7, 1.2
 # With more variables than this, and few constraints, compiled passes repay the import of numba.
 MANY = 1000
+UNDEFINED = "a gradient of the objective or of a constraint is not finite"
 
 
 def _nothing() -> Array:
@@ -89,7 +90,7 @@ def move_asymptotes(state: MMAState, x: Array, low: Array, high: Array) -> MMASt
             np.int8
         )
         factor = np.array([NARROW, 1.0, WIDEN])[1 + direction * state.direction]
-        spread = np.clip(factor * state.spread, 1e-7 * span, WIDEST * span)
+        spread = np.clip(factor * state.spread, 1e-9 * span, WIDEST * span)
     else:
         direction, spread = np.zeros(len(x), np.int8), FIRST * span
     return MMAState(x.copy(), direction, spread, state.multipliers)
@@ -98,9 +99,22 @@ def move_asymptotes(state: MMAState, x: Array, low: Array, high: Array) -> MMASt
 def sizes(variation: Array, g: Array) -> Array:
     """What to divide the objective and the constraints `g` by, given how much each varies over a step."""
     if not np.isfinite(variation).all():
-        raise ValueError("a gradient of the objective or of a constraint is not finite")
+        raise ValueError(UNDEFINED)
     size = variation + np.concatenate([[0.0], np.maximum(g, -1e-3 * g)])
     return np.where(size > 0, size, 1.0)
+
+
+def typical(x: Array, f: float, df: Array, low: Array, high: Array, least: float) -> Array:
+    """Each variable's own size, but no less than a small move.
+
+    That is the share `least` of its range; for a size with generous bounds, it is the move that changes
+    the objective by that share.
+    """
+    span = np.where(high > low, high - low, 1.0)
+    slope, whole = np.abs(df), abs(f) + np.abs(df) @ np.abs(x)
+    generous = (low >= 0) & (slope * span > whole) & (whole > 0)
+    small = least * np.divide(whole, slope, out=span.copy(), where=generous)
+    return np.asarray(np.clip(np.abs(x), np.maximum(small, 1e-8 * least * span), span))
 
 
 class Approximation:
@@ -109,8 +123,10 @@ class Approximation:
     def __init__(self, state: MMAState, values: Array, jacobian: Array, low: Array, high: Array) -> None:
         self.x, self.values, self.jacobian = state.previous, values, jacobian
         self.low, self.high, self.guess = low, high, state.multipliers
+        if not np.isfinite(jacobian).all():
+            raise ValueError(UNDEFINED)
         # A size acts through its reciprocal, whose pole is at zero: the asymptote need not lie beyond it.
-        nearest = np.maximum(self.x, 0.01 * (high - low))
+        nearest = np.maximum(self.x, typical(self.x, values[0], jacobian[0], low, high, 0.03))
         self.spread = np.where(low > 0, np.minimum(state.spread, nearest), state.spread)
         self.sizes = sizes(np.abs(jacobian) @ (self.spread * (high > low)), values[1:])
 

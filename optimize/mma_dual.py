@@ -229,7 +229,7 @@ def _chunk(
         for j in range(count):
             ts[j] = (out[j] - here[j]) / width[j] if highs[j] > lows[j] else 0.0
         for j in range(count):
-            # At a free minimum the second derivative is 2 (a t + b) / (1 - t^2)^2. Its root goes into the normals.
+            # At a free minimum the second derivative is 2 (a t + b) / (1 - t^2)^2; the normals take its root.
             t = ts[j]
             pole = 1 / (1 - t * t)
             ratio[j] = t * pole

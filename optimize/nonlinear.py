@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..reliability.model import Array
-from .mma import sizes
+from .mma import sizes, typical
 
 # x -> (f, df, g, dg); the constraints hold where g <= 0.
 Function = Callable[[Array], tuple[float, Array, Array, Array]]
@@ -71,18 +71,17 @@ class NonlinearProgram:
         if self.callback is not None:
             self.callback(point.x, float(point.values[0]), point.values[1:])
 
-    def unit(self, x: Array, least: float = 1e-4) -> Array:
-        """Each variable's own size, but between `least` times its range and its range."""
-        span = np.where(self.high > self.low, self.high - self.low, 1.0)
-        return np.clip(np.abs(x), least * span, span)
+    def unit(self, point: Point, least: float = 1e-4) -> Array:
+        """What each variable's moves are measured by."""
+        return typical(point.x, point.values[0], point.jacobian[0], self.low, self.high, least)
 
     def length(self, point: Point, x: Array, least: float = 1e-4) -> float:
         """The largest relative move from `point` to `x`."""
-        return float((np.abs(x - point.x) / self.unit(point.x, least)).max(initial=0))
+        return float((np.abs(x - point.x) / self.unit(point, least)).max(initial=0))
 
     def sizes(self, point: Point, least: float = 1e-4) -> Array:
         """How much each function changes when the variables change by their own size."""
-        return sizes(np.abs(point.jacobian) @ self.unit(point.x, least), point.values[1:])
+        return sizes(np.abs(point.jacobian) @ self.unit(point, least), point.values[1:])
 
     def violation(self, point: Point) -> float:
         """About the relative change of the variables that would meet the worst constraint."""

@@ -20,7 +20,7 @@ class _Scaled:
 
     def __init__(self, program: NonlinearProgram, centre: Point) -> None:
         self.program, self.centre, self.free = program, centre, program.high > program.low
-        self.unit, self.size = program.unit(centre.x, 0.05)[self.free], program.sizes(centre, 0.05)
+        self.unit, self.size = program.unit(centre, 0.05)[self.free], program.sizes(centre, 0.05)
         self.offset = np.where(np.arange(len(self.size)) == 0, centre.values, 0.0)
         self.start = centre.x[self.free] / self.unit
         self.bounds = (program.low[self.free] / self.unit, program.high[self.free] / self.unit)
@@ -39,7 +39,8 @@ class _Scaled:
     def jacobian(self, z: Array) -> Array:
         point = self.point(z)
         jacobian = (point if point.finite else self.centre).jacobian
-        return np.asarray(jacobian[:, self.free] * self.unit / self.size[:, None])
+        # SLSQP reads a strided gradient as if it were contiguous.
+        return np.ascontiguousarray(jacobian[:, self.free] * self.unit / self.size[:, None])
 
 
 def local(program: NonlinearProgram, point: Point, max_iterations: int, optimizer: str) -> Minimum:
@@ -111,6 +112,8 @@ def _interior_point(scaled: _Scaled, iterations: int) -> tuple[Array, Array]:
         options={
             "maxiter": iterations,
             "gtol": 0,
+            "sparse_jacobian": False,
+            "factorization_method": "SVDFactorization",
             "xtol": 100 * tolerance,
             "barrier_tol": tolerance,
             "initial_barrier_parameter": 0.01,
@@ -146,7 +149,7 @@ def _multipliers(scaled: _Scaled, z: Array) -> Array:
 
 
 def population(program: NonlinearProgram, start: Point, max_iterations: int, seed: Sequence[int]) -> Minimum:
-    """Differential evolution over the whole box, which uses no gradient; MMA then finishes its best member."""
+    """Differential evolution over the whole box, which uses no gradient. MMA finishes its best member."""
     scaled = _Scaled(program, start)
 
     def record(intermediate_result: Any) -> None:

@@ -14,12 +14,13 @@ def stationary(program: NonlinearProgram, point: Point, seen: Sequence[Point]) -
     Those nearby let a minimum at a kink pass, and one with no active constraint. At an infeasible point
     the worst violation stands in for the objective.
     """
-    free, unit, size = program.high > program.low, program.unit(point.x, 0.05), program.sizes(point, 0.05)
+    free, unit, size = program.high > program.low, program.unit(point, 0.05), program.sizes(point, 0.05)
     near = [point, *(item for item in seen if program.length(point, item.x, 0.05) < 1e-3)]
     if not free.any():
         return True
     reach = 1e-3
     slopes = np.array([(item.jacobian * unit / size[:, None])[:, free] for item in [point, *near[1:][-8:]]])
+    slopes /= np.maximum(np.abs(slopes).sum(axis=2, keepdims=True), 1.0)
     values = np.concatenate([[0.0], point.values[1:] / size[1:] / reach])
     descends = np.arange(len(values)) == 0
     if program.violation(point) > 10 * program.tolerance:
