@@ -1,0 +1,195 @@
+"""Matrix-based system reliability: the choice of an integration rule, and its refinement."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from .cubature import Integral, Rule
+from .diagram import Diagram, build_diagram
+from .events import Event, negation
+from .genz import cell_rules
+from .linear import LinearSystem, NotApplicable, SystemProbability, correlation, principal_axes
+from .lines import line_rules, single_line_rule
+from .model import Array
+from .reduction import NEGLIGIBLE, Reduction, governing_beta, reduce_system
+from .sources import (
+    LATTICE_SOURCES,
+    Sources,
+    all_sources,
+    exact_sources,
+    fit_sources,
+    lattice_rule,
+    source_rules,
+)
+
+TOLERANCE = 3e-3  # refinement stops at this relative error, which is three standard errors
+ACCEPTABLE = 1e-2  # a larger error is reported
+MAX_GENZ_PLANES = 60_000  # cells times components
+MAX_FITTED_SOURCES = 6
+_FIRST_POINTS = 256
+_CHEAP, _DEAR, _MAX_COST = 2e5, 4e6, 6e7
+
+Rules = Callable[[int], Rule]
+Planner = Callable[[Event, Array, Array], tuple[Rule, Integral]]
+
+
+def _refine(candidates: Iterator[Rules], beta: Array) -> tuple[Rule, Integral]:
+    """Tries the kinds of rule in turn, and gives more points to the one that promises most for its cost."""
+    trials: list[tuple[Rules, int, Rule, Integral]] = []
+    for rules in candidates:
+        rule = rules(_FIRST_POINTS)
+        trials.append((rules, _FIRST_POINTS, rule, rule.integrate(beta)))
+        if trials[-1][3].error <= TOLERANCE / 3:
+            return trials[-1][2:]
+        if trials[-1][3].error <= 2 * TOLERANCE:
+            break
+    while True:
+        # A rule that misses part of the event is low with a small scatter: distrust it beside a higher one.
+        floor = max(found.pf * (1 - 2 * min(found.error, 1.0)) for *_, found in trials)
+        trusted = [t for t in trials if t[3].pf * (1 + 2 * min(t[3].error, 1e3)) >= floor]
+        best = min(trusted, key=lambda trial: trial[3].error ** 2 * trial[2].cost)
+        rules, count, rule, found = best
+        goal = TOLERANCE / 3 if rule.cost < _CHEAP else TOLERANCE if rule.cost < _DEAR else 2 * TOLERANCE
+        if found.error <= goal or 2 * rule.cost > _MAX_COST or count >= 1 << 16:
+            return rule, found
+        count *= 4 if found.error > 2 * goal and 4 * rule.cost < _MAX_COST else 2
+        rule = rules(count)
+        trials = [t for t in trials if t is not best] + [(rules, count, rule, rule.integrate(beta))]
+
+
+def plan_msr(event: Event, beta: Array, alpha: Array) -> tuple[Rule, Integral]:
+    """Exact common sources where they are few; otherwise the best of the rules for the true correlations."""
+    if np.abs(alpha @ alpha[0]).min() > 1 - 1e-14:
+        rule = single_line_rule(event, np.sign(alpha @ alpha[0])[:, None])
+        return rule, rule.integrate(beta)
+    diagram = build_diagram(event)
+    sources = exact_sources(alpha)
+    if sources is not None and sources.count <= LATTICE_SOURCES:
+        rule, found = lattice_rule(diagram, beta, sources)
+        if found.error <= TOLERANCE or sources.count == 0:
+            return rule, found
+    axes = principal_axes(alpha)
+    planes = diagram.count_paths() * len(beta)
+    flat = axes.shape[1] <= 3 and (axes.shape[1] < len(beta) or np.abs(axes[:, 0]).min() > 0.7)
+
+    def candidates() -> Iterator[Rules]:
+        if flat:
+            yield line_rules(event, diagram, beta, axes)
+        if early := planes <= 200 or diagram.count_paths() == 1:
+            yield cell_rules(diagram, beta, axes)
+        if (exact := sources or all_sources(axes)) is not None:
+            yield source_rules(diagram, beta, exact)
+        if not flat:
+            yield line_rules(event, diagram, beta, axes)
+        if not early and planes <= MAX_GENZ_PLANES / 5:
+            yield cell_rules(diagram, beta, axes)
+
+    rule, found = _refine(candidates(), beta)
+    if rule.cost > _DEAR and found.error < ACCEPTABLE:
+        return _fit(diagram, beta, axes, found, LATTICE_SOURCES) or (rule, found)
+    return rule, found
+
+
+def fitted_rule(diagram: Diagram, beta: Array, sources: Sources) -> tuple[Rule, Integral]:
+    """The integral for a given Dunnett-Sobel correlation."""
+    if sources.count <= LATTICE_SOURCES:
+        rule, found = lattice_rule(diagram, beta, sources)
+        if found.error <= TOLERANCE or sources.count == 0:
+            return rule, found
+    return _refine(iter([source_rules(diagram, beta, sources)]), beta)
+
+
+def _fit(
+    diagram: Diagram, beta: Array, alpha: Array, true: Integral, most: int
+) -> tuple[Rule, Integral] | None:
+    """The Dunnett-Sobel fit with the fewest sources whose probability agrees with the true correlations'.
+
+    The residual of a fit does not predict its error in pf, so that error is measured.
+    """
+    rho = correlation(alpha)
+    for count in range(1, min(most, len(beta) - 1) + 1):
+        rule, found = fitted_rule(diagram, beta, fit_sources(rho, count))
+        miss = abs(found.pf / true.pf - 1)
+        if miss <= TOLERANCE and (error := miss + true.error + found.error) <= ACCEPTABLE:
+            return rule, replace(found, error=error)
+    return None
+
+
+def plan_dunnett_sobel(event: Event, beta: Array, alpha: Array) -> tuple[Rule, Integral]:
+    """A fit even where the true correlations are as cheap to integrate; those, if no fit is good enough."""
+    rule, found = plan_msr(event, beta, alpha)
+    if len(beta) == 1 or found.pf == 0:
+        return rule, found
+    changed = f"no fit of up to {MAX_FITTED_SOURCES} sources was close enough, so {rule.description}"
+    fit = _fit(build_diagram(event), beta, alpha, found, MAX_FITTED_SOURCES)
+    return fit or (replace(rule, description=changed), found)
+
+
+def plan_genz(event: Event, beta: Array, alpha: Array) -> tuple[Rule, Integral]:
+    """Genz's integration alone."""
+    diagram = build_diagram(event)
+    if (cells := diagram.count_paths()) * len(beta) > MAX_GENZ_PLANES:
+        raise NotApplicable(
+            f"Genz's method needs {cells:,} integrals on {len(beta)} components for this event, and the "
+            f"limit of their product is {MAX_GENZ_PLANES:,}; msr has no such limit"
+        )
+    return _refine(iter([cell_rules(diagram, beta, principal_axes(alpha))]), beta)
+
+
+PLANNERS: dict[str, Planner] = {"msr": plan_msr, "genz": plan_genz, "dunnett-sobel": plan_dunnett_sobel}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A rule for the rarer of an event and its complement, on the components that matter."""
+
+    reduction: Reduction
+    rule: Rule
+    complement: bool
+    method: str
+
+    def probability(self, found: Integral) -> SystemProbability:
+        """The event's probability from an outcome of the rule."""
+        rare = min(found.pf, 1.0)
+        pf, survival = (1 - rare, rare) if self.complement else (rare, 1 - rare)
+        error = found.error * rare / pf if 0 < pf < rare else found.error
+        warnings = ()
+        if error > ACCEPTABLE and (rare > 0 or not self.complement) and error * rare >= ACCEPTABLE * pf:
+            size = f"an error of about {error:.1%}" if np.isfinite(error) else "no point in the event"
+            warnings = (f"the integration of the linearised system ended with {size}",)
+        gradient = self.reduction.expand(-found.gradient if self.complement else found.gradient)
+        return SystemProbability(
+            pf, gradient, {}, self.method, error, None, warnings, survival, self.rule.description
+        )
+
+
+def _certain(value: bool, count: int) -> tuple[Rule, Integral]:
+    found = Integral(float(value), np.zeros(count), np.zeros(count))
+    return Rule(lambda beta: found, "no integration: the outcome is certain"), found
+
+
+def make_plan(event: Event, system: LinearSystem, method: str = "msr") -> tuple[Plan, Integral]:
+    """Plans the integration at the system's betas, and integrates.
+
+    Components are dropped against a guess of the probability, and taken back if it proves too high.
+    """
+    governing = governing_beta(event, system)
+    scale, complement, turned = 1e-2 * float(ndtr(-abs(governing))), governing < 0, False
+    while True:
+        reduction = reduce_system(event, system, scale)
+        beta, alpha = system.beta[reduction.rows], system.alpha[reduction.rows]
+        if isinstance(simple := reduction.event, bool):
+            rule, found = _certain(simple != complement, 0)
+        elif (diagram := build_diagram(simple)).size == 0:
+            rule, found = _certain(bool(diagram.root) != complement, len(beta))
+        else:
+            alpha = alpha / np.linalg.norm(alpha, axis=1, keepdims=True)
+            rule, found = PLANNERS[method](negation(simple) if complement else simple, beta, alpha)
+        if found.pf > 0.9 and not turned:
+            complement, turned = not complement, True
+        elif scale > 0 and reduction.neglected(system.beta) > 10 * NEGLIGIBLE * found.pf:
+            scale = min(found.pf, scale) / 100
+        else:
+            return Plan(reduction, rule, complement, method), found

@@ -1,0 +1,188 @@
+"""Common sources: Z_i = r_i . s + q_i e_i, so that the components are independent for a given s."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .cubature import Integral, Rule, conditional_event, find_modes, mixture_rules, weighted_sums
+from .diagram import Diagram
+from .linear import correlation, density, principal_axes
+from .model import Array
+
+MAX_SQUARED_LOADING = 0.9999
+LATTICE_SOURCES = 2  # more sources than these get quasi-random points
+_LATTICE_COST = 4e6
+
+
+@dataclass(frozen=True)
+class Sources:
+    """A Dunnett-Sobel correlation: rho_ij = r_i . r_j off the diagonal."""
+
+    loadings: Array  # r, (components, sources)
+    residual: float = 0.0  # the largest error in a correlation
+
+    @property
+    def count(self) -> int:
+        return int(self.loadings.shape[1])
+
+    @property
+    def spread(self) -> Array:
+        """q, the deviation of each component's own part."""
+        return np.asarray(np.sqrt(np.maximum(1 - np.square(self.loadings).sum(axis=1), 0.0)))
+
+
+def shared_variables(alpha: Array) -> Sources:
+    """The exact sources that can be read off: the span of the variables that several components use."""
+    shared = (np.abs(alpha) > 1e-9).sum(axis=0) > 1
+    return Sources(principal_axes(alpha[:, shared]))
+
+
+def fit_sources(rho: Array, count: int) -> Sources:
+    """The least-squares fit of `count` sources to the entries of `rho` off its diagonal.
+
+    Principal-axis iteration: the diagonal is replaced by that of its best approximation of rank `count`.
+    A small matrix tries Gauss-Newton steps on the diagonal; a large one converges fast without them.
+    """
+    m = len(rho)
+    off = rho - np.eye(m)
+    basis = np.cos(np.outer(np.arange(m) + 0.5, np.arange(count + 4)) * np.pi / m)
+
+    def project(diagonal: Array) -> tuple[float, Array, Array, Array]:
+        nonlocal basis
+        if m <= 80:
+            values, vectors = np.linalg.eigh(off + np.diag(diagonal))
+        else:
+            basis = np.linalg.qr(off @ basis + diagonal[:, None] * basis)[0]
+            values, vectors = np.linalg.eigh(basis.T @ (off @ basis + diagonal[:, None] * basis))
+            vectors = basis @ vectors
+        vectors = vectors[:, ::-1][:, :count]
+        loadings = vectors * np.sqrt(np.maximum(values[::-1][:count], 0.0))
+        misfit = np.square(diagonal).sum() - np.square(np.square(loadings).sum(axis=0)).sum()
+        return misfit, diagonal, loadings, vectors
+
+    best = project(np.minimum(np.abs(off).max(axis=1), MAX_SQUARED_LOADING))
+    for _ in range(40):
+        _, diagonal, loadings, vectors = best
+        change = np.minimum(np.square(loadings).sum(axis=1), MAX_SQUARED_LOADING) - diagonal
+        if np.abs(change).max() < 1e-10:
+            break
+        trials = [diagonal + change]
+        if m <= 80:
+            curvature = np.square(np.eye(m) - vectors @ vectors.T) + 1e-6 * np.eye(m)
+            trials.append(np.clip(diagonal + np.linalg.solve(curvature, change), 0, MAX_SQUARED_LOADING))
+        best = min((project(trial) for trial in trials), key=lambda trial: trial[0])
+    loadings = best[2]
+    loadings /= np.sqrt(np.maximum(np.square(loadings).sum(axis=1) / MAX_SQUARED_LOADING, 1.0))[:, None]
+    errors = np.abs(loadings @ loadings.T - off)
+    np.fill_diagonal(errors, 0.0)
+    return Sources(principal_axes(loadings), float(errors.max()))
+
+
+def exact_sources(alpha: Array) -> Sources | None:
+    """The fewest sources found that give the correlations exactly and leave each component its own part.
+
+    A Cholesky factor spreads a block of equally correlated variables over as many columns. The single
+    source behind them shows only in the correlations, as a fit with no residual.
+    """
+    shared = (np.abs(alpha) > 1e-9).sum(axis=0) > 1
+    own = np.square(alpha[:, ~shared]).sum(axis=1).min() > 1e-6
+    found = shared_variables(alpha) if own and min(shared.sum(), len(alpha)) <= 64 else None
+    if found is not None and found.count <= LATTICE_SOURCES:
+        return found
+    rho = correlation(alpha)
+    most = min(len(alpha) - 1, LATTICE_SOURCES if len(alpha) < 12 else 4)
+    for count in range(1, min(most, found.count - 1 if found else most) + 1):
+        if _could_fit(rho, count) and (fit := fit_sources(rho, count)).residual < 1e-7:
+            return fit
+    return found or (shared_variables(alpha) if own else None)
+
+
+def _could_fit(rho: Array, count: int) -> bool:
+    """A quick test: no block that misses the diagonal may have a rank above `count`."""
+    if len(rho) < 2 * count + 2:
+        return True
+    block = rho[0::2, 1::2][:32, :32]
+    return bool(np.linalg.svd(block, compute_uv=False)[count] < 1e-5)
+
+
+def all_sources(alpha: Array) -> Sources | None:
+    """Exact sources for any regular correlation matrix, with own parts as large as a scaling allows."""
+    values, vectors = np.linalg.eigh(rho := correlation(alpha))
+    if values[0] < 1e-6:
+        return None
+    own = 1 / (np.square(vectors) / values).sum(axis=1)  # each component's variance given all others
+    own *= np.linalg.eigvalsh(rho / np.sqrt(np.outer(own, own)))[0]
+    values, vectors = np.linalg.eigh(rho - np.diag(own))
+    return Sources(principal_axes(vectors * np.sqrt(np.maximum(values, 0.0)), 1e-6))
+
+
+def _integrand(diagram: Diagram, sources: Sources, beta: Array, s: Array) -> tuple[Array, Array, Array]:
+    return conditional_event(diagram, beta[:, None] - sources.loadings @ s, sources.spread)
+
+
+def _describe(sources: Sources) -> str:
+    if sources.count == 0:
+        return "independent components"
+    kind = "exact" if sources.residual < 1e-7 else "fitted"
+    return f"{sources.count} {kind} common source{'s' * (sources.count > 1)}"
+
+
+def lattice_rule(diagram: Diagram, beta: Array, sources: Sources) -> tuple[Rule, Integral]:
+    """The trapezoidal rule over a few sources, on the box that holds the event, and its result.
+
+    On a smooth integrand that dies away the rule converges faster than any power of the spacing, and
+    unlike Gauss-Hermite's it can follow a near-step far out in the tail. The error is the largest
+    difference from the rules on every second point, so it overstates the true one by far.
+    """
+    k, width = sources.count, len(beta) + diagram.size // 4
+    integrand = partial(_integrand, diagram, sources)
+
+    def lattice(low: Array, high: Array, spacing: float) -> tuple[Array, Array]:
+        ranges = [np.arange(np.floor(a / spacing), b / spacing + 1) for a, b in zip(low, high, strict=True)]
+        steps = np.array(np.meshgrid(*ranges)).reshape(k, -1) if k else np.zeros((0, 1))
+        weights = (spacing * density(spacing * steps)).prod(axis=0)
+        halves = [2 * weights * (row % 2) for row in (*steps, steps.sum(axis=0))] if k else []
+        return spacing * steps, np.array([weights, *halves])
+
+    def rule(points: Array, weights: Array) -> Rule:
+        def integrate(beta: Array) -> Integral:
+            pf, gradient, joint = weighted_sums(partial(integrand, beta), points, weights, width)
+            error = np.abs(pf / pf[0] - 1).max() if pf[0] > 0 else np.inf
+            return Integral(float(pf[0]), gradient[:, 0], joint[:, 0], float(error))
+
+        return Rule(integrate, _describe(sources), points.shape[1] * width)
+
+    # Beyond a radius R lies a probability of exp(-R^2 / 2), so a first estimate says how far to look.
+    radius, spacing = 9.0, 1.0 if k > 1 else 0.5
+    while True:
+        points, weights = lattice(np.full(k, -radius), np.full(k, radius), spacing)
+        blocks = np.array_split(points, 1 + points.shape[1] * width // 500_000, axis=1)
+        mass = weights[0] * np.concatenate([integrand(beta, block)[0] for block in blocks])
+        needed = np.sqrt(-2 * np.log(max(mass.sum(), 1e-300)) + 44)
+        if needed <= radius or k == 0:
+            break
+        radius = min(needed + 0.5, 2 * radius)
+    held = points[:, mass >= 1e-11 * mass.max()]
+    low, high = held.min(axis=1) - spacing, held.max(axis=1) + spacing
+    # No step of a single component may fit between two points, where the error estimate would miss it.
+    sharpness = float((np.linalg.norm(sources.loadings, axis=1) / sources.spread).max())
+    spacing /= 2
+    while True:
+        last = k == 0 or np.prod((high - low) / spacing * 2) * width > _LATTICE_COST
+        if spacing * sharpness <= 1 or last:
+            found = rule(*lattice(low, high, spacing))
+            result = found.integrate(beta)
+            if spacing * sharpness > 2:
+                return found, Integral(result.pf, result.gradient, result.joint, np.inf)
+            if result.error < 1e-4 or last:
+                return found, result
+        spacing /= 2
+
+
+def source_rules(diagram: Diagram, beta: Array, sources: Sources) -> Callable[[int], Rule]:
+    """Quasi-random rules over any number of sources."""
+    mixture, _ = find_modes(diagram, beta, sources.loadings, sources.spread)
+    width = len(beta) + diagram.size // 4
+    return mixture_rules(partial(_integrand, diagram, sources), beta, mixture, width, _describe(sources))
