@@ -105,13 +105,13 @@ class Grid:
     def spread(self, per_volume: Array) -> Array:
         share = np.reshape(per_volume, self.cells) * (self.spacing.prod() / 2**self.dimension)
         loads = np.zeros(self.nodes)
-        for corner in self._corners():
+        for corner in self.corners():
             loads[corner] += share
         return loads.ravel()
 
     def gather(self, nodal: Array) -> Array:
         field = np.reshape(nodal, self.nodes)
-        total = reduce(np.add, (field[corner] for corner in self._corners()))
+        total = reduce(np.add, (field[corner] for corner in self.corners()))
         return np.ravel(total * (self.spacing.prod() / 2**self.dimension))
 
     def pieces(self, solid: Array) -> Array:
@@ -122,13 +122,13 @@ class Grid:
     def touched(self, cells: Array) -> Array:
         mask = np.asarray(cells, bool).reshape(self.cells)
         nodes = np.zeros(self.nodes, bool)
-        for corner in self._corners():
+        for corner in self.corners():
             nodes[corner] |= mask
         return nodes.ravel()
 
     def around(self, nodes: Array) -> Array:
         mask = np.asarray(nodes, bool).reshape(self.nodes)
-        return np.ravel(reduce(np.logical_or, (mask[corner] for corner in self._corners())))
+        return np.ravel(reduce(np.logical_or, (mask[corner] for corner in self.corners())))
 
     def elasticity(self, material: Material, held: Array) -> Elasticity:
         from .grid_elasticity import GridElasticity
@@ -139,7 +139,8 @@ class Grid:
         """Picks one corner of every cell from an array over the nodes."""
         return tuple(slice(side, side + count) for side, count in zip(corner, self.cells, strict=True))
 
-    def _corners(self) -> Iterator[tuple[slice, ...]]:
+    def corners(self) -> Iterator[tuple[slice, ...]]:
+        """The slices of all corners, in C order."""
         return map(self._corner, product((0, 1), repeat=self.dimension))
 
     def _normals(self, lines: Sequence[Array], shares: Sequence[Array]) -> Array | None:
