@@ -42,7 +42,9 @@ def _event(tokens: Tokens, lookup: Lookup) -> Event:
     if kind != "atleast":
         return any_of(*events) if kind == "any" else all_of(*events)
     if not 1 <= k <= len(events):
-        raise FormulaError(f"atleast({k}, ...) has {len(events)} events, so k must be from 1 to {len(events)}")
+        raise FormulaError(
+            f"atleast({k}, ...) has {len(events)} events, so k must be from 1 to {len(events)}"
+        )
     return AtLeast(k, tuple(events))
 
 

@@ -49,7 +49,9 @@ FUNCTIONS: dict[str, Operation] = {
     "asin": _operation(np.arcsin, lambda r, a: 1 / np.sqrt(1 - a * a)),
     "acos": _operation(np.arccos, lambda r, a: -1 / np.sqrt(1 - a * a)),
     "atan": _operation(np.arctan, lambda r, a: 1 / (1 + a * a)),
-    "atan2": _operation(np.arctan2, lambda r, y, x: x / (x * x + y * y), lambda r, y, x: -y / (x * x + y * y)),
+    "atan2": _operation(
+        np.arctan2, lambda r, y, x: x / (x * x + y * y), lambda r, y, x: -y / (x * x + y * y)
+    ),
     "sinh": _operation(np.sinh, lambda r, a: np.cosh(a)),
     "cosh": _operation(np.cosh, lambda r, a: np.sinh(a)),
     "tanh": _operation(np.tanh, lambda r, a: 1 - r * r),

@@ -1,6 +1,5 @@
 """A problem file as plain data, with the line of each key."""
 
-import copy
 import re
 import tomllib
 import unicodedata
@@ -71,7 +70,7 @@ def read_source(problem: str | Path | Mapping[str, Any], overrides: Iterable[str
     """Reads a file, or takes its content as a mapping, and applies `KEY=VALUE` overrides."""
     settings = tuple(overrides)
     if isinstance(problem, Mapping):
-        data, folder, name, text, warnings = _plain(problem), Path.cwd(), "", "", list[str]()
+        data, folder, name, text, warnings = plain(problem), Path.cwd(), "", "", list[str]()
     else:
         text, warnings = read_text(Path(problem))
         folder, name = Path(problem).absolute().parent, str(problem)
@@ -80,15 +79,15 @@ def read_source(problem: str | Path | Mapping[str, Any], overrides: Iterable[str
     return Source(data, folder, name, text, settings, tuple(warnings), changed)
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """A copy made of dicts and lists, whatever containers and numpy values the caller used."""
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if hasattr(value, "tolist"):
         return value.tolist()
-    return str(value) if isinstance(value, Path) else value if callable(value) else copy.copy(value)
+    return str(value) if isinstance(value, Path) else value
 
 
 def _split(key: str) -> Key:

@@ -64,7 +64,9 @@ def read_table(path: Path) -> Table:
             hint = " With decimal commas, separate the columns by semicolons." if separator == "," else ""
             raise InputError([Mistake(f"'{stray[0]}' is in no column.{hint}", file=str(path), line=line)])
     if twice := [name for name, count in Counter(header[i] for i in kept).items() if count > 1]:
-        raise InputError([Mistake(f"two columns are named '{twice[0]}'", file=str(path), line=rows[start][0])])
+        raise InputError(
+            [Mistake(f"two columns are named '{twice[0]}'", file=str(path), line=rows[start][0])]
+        )
     return Table(
         columns=tuple(header[i] for i in kept),
         rows=tuple(tuple(cells[i] if i < len(cells) else "" for i in kept) for _, cells in body),

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 if TYPE_CHECKING:
     from ...optimize.design import DesignModel
     from ...optimize.outcome import Monitor, Options, Outcome
-    from ...reliability.estimate import Estimate
+    from ...reliability.estimate import Estimate, Settings
     from ...reliability.events import Event
     from ...reliability.margins import Margins, Specialist
     from ...reliability.model import Array, Model
@@ -42,6 +44,7 @@ class Part(ABC):
     cells = 0  # how many cell densities it adds to the design variables
     budget: int | None = None  # if calls are dear, how many points one estimate may spend
     solves = 0  # finite-element solves or solver calls so far
+    compiled = False  # whether it runs numba kernels, whose first compilation is announced
 
     @abstractmethod
     def offers(self) -> Iterable[str]:
@@ -76,6 +79,22 @@ class Part(ABC):
 
     def finish(self, scope: Scope) -> None:  # noqa: B027
         """Called when all formulas and events are read; may add or rewrite limit states and events."""
+
+    def full(self) -> Array:
+        """The cell densities with all the material that the design may have."""
+        return np.ones(self.cells)
+
+    def read_density(self, file: Path) -> Array:
+        """The cell densities in the design.vtu of an earlier run. Raises `InputError` if it does not fit."""
+        return self.full()
+
+    def samples(self) -> dict[str, Node]:
+        """A few responses, by label, that `betaform check` shows to prove that the model can be solved."""
+        return {}
+
+    def begin(self, settings: Settings, folder: Path | None) -> None:
+        """Called before each job, with its mapper and its result folder, and with neither after it."""
+        self.solves = 0
 
     def rough(self) -> frozenset[int]:
         """The outputs that have jumps."""

@@ -1,0 +1,288 @@
+"""The two jobs: optimize and check a design, and analyse a given one."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..fem.continuum import SolverError, StructureError
+from ..optimize.outcome import Iteration, Options
+from ..reliability.estimate import Estimate, Settings, silent
+from ..reliability.methods import METHODS, estimate_all
+from ..reliability.model import Array, ModelError
+from .checkpoint import Recorder
+from .cluster import cluster
+from .describe import describe
+from .findings import Findings, constraint_table
+from .folder import prepare, read_design, staged
+from .loading import load
+from .mistakes import InputError, suggest
+from .problem import Problem
+from .result import Result, json_data
+
+Input = Problem | str | Path | Mapping[str, Any]
+
+_SIDE_COV = 0.02  # for the events of a run that have no target
+
+
+def run(
+    problem: Input,
+    *,
+    method: str = "auto",
+    reliability: str | None = None,
+    optimizer: str = "mma",
+    starts: int = 1,
+    seed: int = 0,
+    out: str | Path | None = None,
+    resume: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    callback: Callable[[Iteration], None] | None = None,
+    progress: Callable[[str], None] = silent,
+) -> Result:
+    """Finds the best design that meets the targets, and checks it by simulation.
+
+    The arguments are the options of `betaform run`. Nothing is written unless `out` names a folder.
+    `callback` gets each iteration, and `progress` a line now and then. Raises `InputError` if the input
+    is wrong, and `ModelError` if the model cannot be evaluated.
+    """
+    from ..optimize.search import optimize
+
+    began = time.perf_counter()
+    problem = _loaded(problem)
+    options = design_options(problem, method, reliability, optimizer, starts)
+    if resume and out is None:
+        raise InputError("resume needs `out`, the folder of the run that was stopped")
+    recorder = Recorder(callback)
+    with working(problem, seed, out, workers, scheduler, progress) as settings:
+        options = replace(options, settings=settings)
+        if out is not None:
+            recorder.keep_in(Path(out), problem, options, resume)
+        driver = next(filter(None, (part.driver() for part in problem.parts)), optimize)
+        outcome = driver(problem.model, options, recorder)
+        own = {name: verdict.check for name, verdict in outcome.verdicts.items()} | dict(outcome.estimates)
+        others = [name for name in problem.events if name not in own]
+        dear = any(part.budget is not None for part in problem.parts)
+        side = replace(settings, seed=(seed, 1), cov=_SIDE_COV)
+        estimates = own | _estimates(problem, outcome.design, others, "form" if dear else "auto", side)
+        sign = problem.objective.sign if problem.objective else 1.0
+        result = _conclude(
+            Findings(problem, outcome.design, estimates, outcome.verdicts),
+            out,
+            began,
+            counts={"iterations": outcome.iterations, "limit_state_calls": outcome.search_calls},
+            warnings=[*outcome.warnings, *recorder.warnings],
+            details=outcome.details,
+            status=outcome.status,
+            objective=sign * outcome.cost,
+            history=[step | {"cost": step["cost"] and sign * step["cost"]} for step in recorder.history],
+            command="run",
+            method=outcome.method,
+            seed=seed,
+        )
+    recorder.discard()
+    return result
+
+
+def analyze(
+    problem: Input,
+    *,
+    method: str = "auto",
+    design: str | Path | Mapping[str, float] | None = None,
+    cov: float = 0.01,
+    max_calls: int | None = None,
+    seed: int = 0,
+    out: str | Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[str], None] = silent,
+) -> Result:
+    """The probability of every event at one design.
+
+    That is the start design, the one in the result folder `design`, or the start with the values of the
+    mapping `design`. A simulation stops at the coefficient of variation `cov`, or after `max_calls` points.
+    """
+    began = time.perf_counter()
+    problem = _loaded(problem)
+    method = _choice("--method", method, METHODS)
+    if not 0 < cov < 1:
+        raise InputError(f"--cov must be above 0 and below 1, not {cov:g}")
+    if max_calls is not None and max_calls < 1:
+        raise InputError(f"--max-calls must be at least 1, not {max_calls}")
+    with working(problem, seed, out, workers, scheduler, progress) as settings:
+        chosen = _design(problem, design)
+        settings = replace(settings, cov=cov, max_calls=max_calls or settings.max_calls)
+        estimates = _estimates(problem, chosen, problem.events, method, settings)
+        model = problem.model
+        risks = np.array([estimates[name].pf for name in model.risks])
+        return _conclude(
+            Findings(problem, chosen, estimates, {}),
+            out,
+            began,
+            counts={"iterations": 0, "limit_state_calls": problem.tally.calls},
+            warnings=[],
+            details={},
+            status="analyzed" if all(found.converged for found in estimates.values()) else "not_converged",
+            objective=problem.objective and problem.objective.sign * model.at(chosen).cost(risks).value,
+            history=[],
+            command="analyze",
+            method=method,
+            seed=seed,
+        )
+
+
+def design_options(
+    problem: Problem, method: str, reliability: str | None, optimizer: str, starts: int
+) -> Options:
+    """The options of an optimization, once they and the problem are found fit for one."""
+    from ..optimize import optimizers, strategies
+
+    if problem.objective is None:
+        message = (
+            'there is nothing to optimize. Add minimize = "..." under [optimize], or use `betaform analyze`.'
+        )
+        raise InputError([problem.source.mistake(("optimize",), message)])
+    if not problem.named.names and not problem.cells:
+        message = "there is nothing to vary. Add design variables or a [topology], or use `betaform analyze`."
+        raise InputError([problem.source.mistake(("design",), message)])
+    if starts < 1:
+        raise InputError(f"--starts must be at least 1, not {starts}")
+    return Options(
+        method=_choice("--method", method, strategies.METHODS),
+        reliability=reliability and _choice("--reliability", reliability, METHODS),
+        optimizer=_choice("--optimizer", optimizer, optimizers.OPTIMIZERS),
+        max_iterations=problem.document.optimize.max_iterations,
+        starts=starts,
+    )
+
+
+@contextmanager
+def working(
+    problem: Problem,
+    seed: int,
+    out: str | Path | None,
+    workers: int | None,
+    scheduler: str | None,
+    progress: Callable[[str], None],
+) -> Iterator[Settings]:
+    """Readies the folder, the cluster and the parts for one job."""
+    if seed < 0:
+        raise InputError(f"--seed must not be negative, but is {seed}")
+    folder = None if out is None else Path(out)
+    if folder:
+        prepare(folder)
+    problem.tally.calls = 0
+    with cluster(workers, scheduler) as mapper:
+        settings = Settings(seed=(seed,), map=mapper, progress=_Local(progress))
+        for part in problem.parts:
+            part.begin(settings, folder)
+        try:
+            yield settings
+        except StructureError as error:
+            raise InputError([problem.source.mistake((), str(error))]) from error
+        except SolverError as error:
+            raise ModelError(str(error)) from error
+        finally:
+            for part in problem.parts:
+                part.begin(Settings(), None)
+
+
+class _Local:
+    """A progress function that stays behind when its settings go to a worker."""
+
+    def __init__(self, progress: Callable[[str], None] = silent) -> None:
+        self._progress = progress
+
+    def __call__(self, message: str) -> None:
+        self._progress(message)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Local, ()
+
+
+def _loaded(problem: Input) -> Problem:
+    return problem if isinstance(problem, Problem) else load(problem)
+
+
+def _choice(option: str, name: str, known: Iterable[str]) -> str:
+    plain, names = name.strip().lower().replace("_", "-"), list(known)
+    if plain not in names:
+        hint = suggest(plain, names) if "?" in suggest(plain, names) else ""
+        raise InputError(f"{option} {name}: must be one of {', '.join(names)}.{hint}")
+    return plain
+
+
+def _design(problem: Problem, given: str | Path | Mapping[str, float] | None) -> Array:
+    if isinstance(given, str | Path):
+        return read_design(problem, Path(given))
+    design, names = problem.model.space.start.copy(), problem.named.names
+    for name, value in (given or {}).items():
+        if name not in names:
+            raise InputError(f"unknown design variable '{name}'.{suggest(name, names)}")
+        design[names.index(name)] = value
+    return design
+
+
+def _estimates(
+    problem: Problem, design: Array, names: Iterable[str], method: str, settings: Settings
+) -> dict[str, Estimate]:
+    events = {name: problem.events[name] for name in names}
+    # The sensitivity to a million cell densities is of use to the optimizer alone.
+    settings = replace(settings, sensitivity=bool(problem.named.names) and not problem.cells)
+    return estimate_all(problem.model.at(design).margins, events, method, settings) if events else {}
+
+
+def _conclude(
+    findings: Findings,
+    out: str | Path | None,
+    began: float,
+    counts: dict[str, int],
+    warnings: list[str],
+    details: Mapping[str, Any],
+    **facts: Any,
+) -> Result:
+    """Builds the result, and writes its folder."""
+    problem, design = findings.problem, findings.design
+    deliveries = findings.deliveries()
+    details = dict(details)
+    for part, delivery in deliveries.items():
+        entries, notes = part.review(delivery)
+        details |= entries
+        warnings = [*warnings, *notes]
+    violations = problem.model.at(design).constraints()[0] if problem.constraints else np.zeros(0)
+    values = problem.at_means(problem.definitions, problem.point(design))
+    counts |= {
+        "check_calls": sum(verdict.check.calls for verdict in findings.verdicts.values()),
+        "fe_solves": sum(part.solves for part in problem.parts),
+        "cells": problem.cells,
+    }
+    source = problem.source
+    result = Result(
+        design=dict(zip(problem.named.names, design.tolist(), strict=False)),
+        events=findings.events(),
+        counts=json_data(counts),
+        seconds=round(time.perf_counter() - began, 3),
+        warnings=list(dict.fromkeys([*problem.warnings, *warnings, *findings.warnings()])),
+        constraints=constraint_table(problem.model.constraint_names, violations),
+        values=json_data(values),
+        title=problem.title,
+        version=version("betaform"),
+        description=describe(problem),
+        input={"file": Path(source.name).name, "text": source.text, "overrides": list(source.overrides)},
+        details=json_data(details),
+        **json_data(facts),
+    )
+    if out is not None:
+        from .report import render_report
+
+        with staged(Path(out), verified=result.status == "verified") as scratch:
+            for part, delivery in deliveries.items():
+                part.write(delivery, scratch)
+            (scratch / "report.html").write_text(render_report(result.to_dict(), scratch), encoding="utf-8")
+            (scratch / "result.json").write_text(result.to_json() + "\n", encoding="utf-8")
+    return result
