@@ -1,0 +1,178 @@
+"""Local searches in standard normal space. Many run in lockstep, with one batch of gradients a round."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .margins import Margins
+from .model import Array
+
+ROUNDS = 200
+HORIZON = 38.0  # Phi(-38) is the smallest probability that a float can hold
+SHORTEST = 2.0**-14  # a line search gives up at this fraction of its step
+
+
+@dataclass
+class Trail:
+    """Where each of k searches ended."""
+
+    u: Array  # (k, n)
+    value: Array  # g there
+    alpha: Array  # (k, n): -grad g / |grad g|, or 0 where there is no gradient
+    slope: Array  # |grad g|
+    converged: Array
+    first: Array  # g at the start
+    crossed: Array  # whether g was seen with the other sign
+
+    @property
+    def beta(self) -> Array:
+        """The signed distance from the origin to the tangent plane."""
+        with np.errstate(all="ignore"):  # no slope, no plane
+            beta: Array = dot(self.alpha, self.u) + self.value / self.slope
+        return beta
+
+    def replace(self, rows: Array, other: "Trail", chosen: Array) -> None:
+        """Take the ends of the searches `chosen` of `other`, which were made for `rows`."""
+        for name in ("u", "value", "alpha", "slope", "converged"):
+            getattr(self, name)[rows[chosen]] = getattr(other, name)[chosen]
+        self.crossed[rows] |= other.crossed | (np.sign(other.first) == -np.sign(self.first[rows]))
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Row by row."""
+    product: Array = np.vecdot(a, b)
+    return product
+
+
+def directions(count: int, size: int, stream: int = 0) -> Array:
+    """Fixed unit vectors with no symmetry that a limit state could share."""
+    drawn = np.random.default_rng([size, stream]).standard_normal((count, size))
+    unit: Array = drawn / np.sqrt(dot(drawn, drawn))[:, None]
+    return unit
+
+
+def probe(margins: Margins, u: Array, which: Array) -> tuple[Array, Array, Array]:
+    """g, alpha and |grad g| at each row. The slope is 0 where the gradient is of no use."""
+    found = margins.gradients(u, which)
+    with np.errstate(all="ignore"):  # what overflows or is undefined is marked as of no use
+        largest = np.abs(found.inputs).max(axis=1, initial=0.0)
+        scaled = found.inputs / largest[:, None]
+        length = np.sqrt(dot(scaled, scaled))
+        slope, alpha = largest * length, scaled / -length[:, None]
+        useless = ~(np.isfinite(found.values / slope) & np.isfinite(slope))
+    slope[useless], alpha[useless] = 0.0, 0.0
+    return np.array(found.values, float), alpha, slope
+
+
+def _begin(margins: Margins, which: Array, start: Array) -> Trail:
+    value, alpha, slope = probe(margins, start, which)
+    never = np.zeros(len(which), bool)
+    return Trail(np.array(start, float), value, alpha, slope, never, value.copy(), never.copy())
+
+
+def _tolerances(margins: Margins) -> tuple[float, float]:
+    """Across and along the surface. Beta errs by the square of the second; dear models are noisy too."""
+    return (1e-7, 1e-5) if margins.budget is None else (1e-3, 1e-2)
+
+
+def descend(margins: Margins, which: Array, start: Array, rounds: int = ROUNDS, rough: bool = False) -> Trail:
+    """Minimize |u| on g = 0 from each row of `start`; only to about 0.01 if `rough`.
+
+    The step is Hasofer and Lind's, with its part along the surface scaled by the curvature that the last
+    step met (Barzilai and Borwein). It is halved until |u|^2 / 2 + c |g| falls below its last two values.
+    """
+    trail = _begin(margins, which, start)
+    across, along = (1e-3, 1e-2) if rough else _tolerances(margins)
+    count = len(which)
+    gain, fraction, beyond = np.ones(count), np.ones(count), np.zeros(count, int)
+    last_square, last_value = np.zeros(count), np.zeros(count)
+    rows = np.flatnonzero(trail.slope > 0)
+    for left in range(rounds, -1, -1):
+        u, value, alpha, slope = trail.u[rows], trail.value[rows], trail.alpha[rows], trail.slope[rows]
+        gap, height, square = value / slope, dot(alpha, u), dot(u, u)
+        tangent = u - height[:, None] * alpha
+        off = np.sqrt(dot(tangent, tangent)) / np.maximum(1, np.abs(height))
+        stuck = (fraction[rows] < SHORTEST) | (left == 0)
+        # Noise in g ends a search early, and near enough.
+        done = (np.abs(gap) <= np.where(stuck, 1e-3, across)) & (off <= np.where(stuck, 1e-2, along))
+        trail.converged[rows] = done
+        saturated = (np.abs(gap) > 1e6) & (square > 25) & ~trail.crossed[rows]
+        going = ~(done | stuck | saturated | (beyond[rows] > 12))
+        if not going.all():
+            rows, u, value, alpha, slope, gap, square, tangent = (
+                part[going] for part in (rows, u, value, alpha, slope, gap, square, tangent)
+            )
+        if not len(rows):
+            break
+        reach = np.maximum(6.0, np.sqrt(square))
+        share = reach / np.maximum(np.abs(gap), reach)
+        sideways = np.minimum(gain[rows], reach / np.maximum(np.sqrt(dot(tangent, tangent)), 1e-300))
+        step = (fraction[rows] * share)[:, None] * (gap[:, None] * alpha - sideways[:, None] * tangent)
+        trial = u + step
+        new_value, new_alpha, new_slope = probe(margins, trial, which[rows])
+        with np.errstate(all="ignore"):  # an undefined or overflowing trial fails the comparisons
+            weight = 2 * np.maximum(np.sqrt(square), np.abs(dot(alpha, u) + gap)) + 1
+            merit = square / 2 + weight * np.abs(gap)
+            allowed = np.maximum(merit, last_square[rows] / 2 + weight * last_value[rows] / slope)
+            new_merit = dot(trial, trial) / 2 + weight * np.abs(new_value) / slope
+            better = (new_merit < allowed - 1e-4 * dot(step, step)) & (new_slope > 0)
+            trail.crossed[rows] |= new_value * np.sign(trail.first[rows]) < 0
+            # The Hessian of the Lagrangian along the step is I - beta * d(alpha)/du.
+            moved = step - dot(step, new_alpha)[:, None] * new_alpha
+            length = dot(moved, moved)
+            bend = 1 - dot(new_alpha, trial) * dot(moved, new_alpha - alpha) / length
+            trusted = length > 0.1 * dot(step, step)
+            new_gain = np.where(trusted, 1 / np.clip(bend, 0.05, 1e4), np.minimum(gain[rows], 1))
+        fraction[rows] = np.where(better, np.minimum(1, 4 * fraction[rows]), fraction[rows] / 2)
+        kept = rows[better]
+        last_square[kept], last_value[kept], gain[kept] = (
+            square[better],
+            np.abs(value[better]),
+            new_gain[better],
+        )
+        trail.u[kept], trail.value[kept] = trial[better], new_value[better]
+        trail.alpha[kept], trail.slope[kept] = new_alpha[better], new_slope[better]
+        beyond[rows] += square > HORIZON**2
+    return trail
+
+
+def circle(margins: Margins, which: Array, betas: Array, start: Array) -> Trail:
+    """Minimize g on the spheres |u| = beta, or maximize it where beta < 0, from points on them.
+
+    The first step is the mean-value method's, u = beta alpha. Later ones follow the curvature met, and are
+    halved until g improves, so the search cannot cycle on a concave limit state.
+    """
+    trail = _begin(margins, which, start)
+    along = _tolerances(margins)[1]
+    sign, radius = np.sign(betas), np.abs(betas)
+    gain, fraction = np.full(len(which), np.nan), np.ones(len(which))
+    trail.converged[:] = (radius == 0) & ~np.isnan(trail.value)
+    rows = np.flatnonzero((trail.slope > 0) & (radius > 0))
+    for left in range(ROUNDS, -1, -1):
+        v, downhill = trail.u[rows] / radius[rows, None], sign[rows, None] * trail.alpha[rows]
+        facing = dot(v, downhill)
+        tangent = downhill - facing[:, None] * v
+        off = np.sqrt(dot(tangent, tangent))
+        stuck = (fraction[rows] < SHORTEST) | (left == 0)
+        trail.converged[rows] = off <= np.where(stuck, 1e-2, along)
+        going = ~(trail.converged[rows] | stuck)
+        rows, v, facing, tangent, off = (part[going] for part in (rows, v, facing, tangent, off))
+        if not len(rows):
+            break
+        length = np.where(np.isnan(gain[rows]), 1 / np.maximum(facing, 0.3), gain[rows])
+        trial = v + (fraction[rows] * np.minimum(length, 3 / off))[:, None] * tangent
+        trial /= np.sqrt(dot(trial, trial))[:, None]
+        value, alpha, slope = probe(margins, radius[rows, None] * trial, which[rows])
+        step = trial - v
+        with np.errstate(all="ignore"):  # an undefined trial fails the comparison
+            fall = sign[rows] * (trail.value[rows] - value) / (radius[rows] * trail.slope[rows])
+            better = fall > 0.1 * dot(step, tangent) - 1e-13
+            downhill = sign[rows, None] * alpha
+            new_tangent = downhill - dot(trial, downhill)[:, None] * trial
+            bend = dot(step, tangent * (trail.slope[rows] / slope)[:, None] - new_tangent) / dot(step, step)
+            new_gain = 1 / np.clip(bend, 0.05, 1e4)
+        fraction[rows] = np.where(better, 1.0, fraction[rows] / 2)
+        kept = rows[better]
+        trail.u[kept], trail.value[kept] = radius[kept, None] * trial[better], value[better]
+        trail.alpha[kept], trail.slope[kept], gain[kept] = alpha[better], slope[better], new_gain[better]
+    return trail
