@@ -1,9 +1,12 @@
 """Spreads independent work over a Dask cluster. A plain run never imports Dask."""
 
 import os
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
+
+import cloudpickle
 
 from ..reliability.model import Mapper, ModelError, serial
 from .mistakes import InputError
@@ -19,7 +22,6 @@ class _ClusterMapper:
         return _serial, ()  # work that is already on a worker stays there
 
     def __call__(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        import cloudpickle
         from distributed import KilledWorker
 
         if len(items) < 2:
@@ -44,8 +46,6 @@ def _serial() -> Mapper:
 
 def _call(function: bytes, item: bytes) -> Any:
     """Each task gets a copy of its own, so that no answer depends on what a worker did before."""
-    import pickle
-
     return pickle.loads(function)(pickle.loads(item))
 
 

@@ -37,7 +37,7 @@ class _Plan:
 
 
 class Graph:
-    """Named formulas, compiled once for all designs. Each of `parts` uses only the outputs of earlier ones."""
+    """Named formulas, compiled once for all designs. A part uses only the outputs of earlier `parts`."""
 
     def __init__(self, formulas: Mapping[str, Node], parts: Sequence[Part]) -> None:
         self.names = tuple(formulas)

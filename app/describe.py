@@ -16,10 +16,9 @@ def describe(problem: Problem) -> list[str]:
     space, variables = problem.named, problem.random.initial
     sizes = []
     for index, name in enumerate(space.names):
+        low, high, start = space.low[index], space.high[index], space.start[index]
         listed = f"one of {len(space.choices[index])} sizes, " if index in space.choices else ""
-        sizes.append(
-            f"{name}: {listed}from {space.low[index]:g} to {space.high[index]:g}, start {space.start[index]:g}"
-        )
+        sizes.append(f"{name}: {listed}from {low:g} to {high:g}, start {start:g}")
     lines += _listed("Design variable", sizes)
     laws = zip(problem.random.laws.items(), variables.means, variables.stds, strict=True)
     moving = {row for row, _ in problem.random.moving}

@@ -78,7 +78,6 @@ def load(
         definitions={name: scope.formula(name, ("define", name)) for name in document.define},
         limit_states=scope.limit_states,
         events=scope.events,
-        stand_ins=scope.stand_ins,
         targets=tuple(Target(name, scope.events[name], pf) for name, pf in pfs.items()),
         objective=objective,
         constraints=tuple(constraints),

@@ -34,7 +34,6 @@ class Problem:
     definitions: Mapping[str, Node]
     limit_states: Mapping[str, Node]
     events: Mapping[str, Event]
-    stand_ins: Mapping[int, Event]
     targets: tuple[Target, ...]
     objective: Objective | None
     constraints: tuple[Constraint, ...]
@@ -73,7 +72,6 @@ class Problem:
             targets=self.targets,
             constraint_names=tuple(constraint.name for constraint in self.constraints),
             risks={name: self.events[name] for name in (self.objective.risks if self.objective else ())},
-            stand_ins=self.stand_ins,
         )
 
     def point(self, design: Array) -> Point:

@@ -53,7 +53,6 @@ class Scope:
         self.correlations: list[tuple[CorrelationSection, Key]] = []
         self.limit_states: dict[str, Node] = {}  # in the order of their indices
         self.events: dict[str, Event] = {}  # those that results report
-        self.stand_ins: dict[int, Event] = {}
         self.targets: dict[str, tuple[TargetSection, Key]] = {}
         self.constraints: dict[str, tuple[str, Key]] = {}
         self._dropped = tuple(dropped)
@@ -143,10 +142,6 @@ class Scope:
         while self.limit_states.setdefault(name, node) is not node:
             name += "'"
         return Component(self._indices.setdefault(name, len(self.limit_states) - 1), name)
-
-    def stand_in(self, component: Component, event: Event) -> None:
-        """Names a smooth event that contains a rough limit state, for an optimizer to start with."""
-        self.stand_ins[component.index] = event
 
     def read_formulas(self) -> None:
         """Reads every definition and limit state, used or not."""
@@ -277,7 +272,7 @@ class Scope:
         if any(part.op == "constant" and not math.isfinite(part.value) for part in walk([node])):
             self.mistake(
                 key,
-                "a constant part of it has no finite value: a division by 0, or a root or log of a negative number",
+                "it has no finite value: it divides by 0, or takes a root or log of a negative number",
             )
             return UNKNOWN
         return node

@@ -14,7 +14,7 @@ _SHOWN = 12
 _VERDICTS = {
     "verified": "VERIFIED: a simulation confirms every target.",
     "not_verified": "NOT VERIFIED: the check does not confirm this design.",
-    "infeasible": "INFEASIBLE: no design within the bounds was found to meet the targets. This is the closest.",
+    "infeasible": "INFEASIBLE: no design found within the bounds meets the targets. This is the closest.",
     "not_converged": "NOT CONVERGED: the warnings say what was not found.",
     "analyzed": "ANALYZED",
 }

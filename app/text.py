@@ -38,7 +38,7 @@ def read_text(path: Path) -> tuple[str, list[str]]:
         raise _refusal(path, "this is not a text file. Save it as UTF-8 text.")
     text = re.sub("\r+\n|\r", "\n", text).replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
     text = unicodedata.normalize("NFC", re.sub("[\u00a0\u202f]", " ", text))
-    note = f"{path.name} is not UTF-8 and was read as Windows {encoding[2:]}. Save it as UTF-8 if names look wrong."
+    note = f"{path.name} was read as Windows-{encoding[2:]}. If names look wrong, save it as UTF-8."
     return text, [note] if encoding in _CODE_PAGES else []
 
 
