@@ -1,7 +1,7 @@
 """From the elements of a file to a sound `Mesh`, or to the reason why they are none."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,15 +17,22 @@ SURFACES_ONLY = (
 _FLAT = 1e-12  # a cell whose Jacobian is less than this share of its edges' product has no volume
 
 
-def build_mesh(
-    points: Array, elements: Blocks, groups: Mapping[str, Blocks] | None = None, warnings: Sequence[str] = ()
-) -> Mesh:
+@dataclass(frozen=True)
+class Elements:
+    """What a mesh file holds. A group lists elements of any dimension; a node has the kind "vertex"."""
+
+    points: Array
+    blocks: Blocks
+    groups: Mapping[str, Blocks] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+
+
+def build_mesh(file: Elements) -> Mesh:
     """The elements of the highest dimension as a mesh, in their order within each kind.
 
-    Each group lists its own elements, of any dimension; single nodes have the kind "vertex". Repeated
-    cells count once, unused nodes are dropped, and clockwise plane cells are turned over.
+    Repeated cells count once, unused nodes are dropped, and clockwise plane cells are turned over.
     """
-    elements = [(name, np.asarray(nodes)) for name, nodes in elements if len(nodes)]
+    points, elements = file.points, [(name, nodes) for name, nodes in file.blocks if len(nodes)]
     if unknown := sorted({name for name, _ in elements} - {*KINDS, "vertex"}):
         raise StructureError(
             f"it has cells of the kind {', '.join(unknown)}. Supported are triangles, quads, tetrahedra and "
@@ -54,8 +61,8 @@ def build_mesh(
         _coordinates(np.asarray(points, float)[used], dimension), [(n, number[c]) for n, c in blocks]
     )
 
-    notes, named = list(warnings), {}
-    for name, members in (groups or {}).items():
+    notes, named = list(file.warnings), {}
+    for name, members in file.groups.items():
         group, whole = _group(mesh, [(kind, number[nodes]) for kind, nodes in members if len(nodes)])
         if len(group.nodes):
             named[name] = group

@@ -1,0 +1,140 @@
+"""Conjugate gradients on a mesh, with multigrid or, where that is no quicker or stalls, a factorization.
+
+Every answer is judged by its true residual. A solve depends on nothing but its arguments and the moduli.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import bsr_array, diags_array
+from scipy.sparse.linalg import splu
+
+from .continuum import Array, SolverError, StructureError
+from .grid import memory_at_hand
+from .mesh_assembly import Pattern
+
+Operator = Callable[[Array], Array]
+
+DIRECT = {2: 200_000, 3: 100_000}  # up to this many matrix entries, a factorization is the first choice
+_STEPS = {"multigrid": 1000, "direct": 40}
+_SHIFT = 1e-13  # of the diagonal; it lets a matrix with hinged or loose cells be factored
+_ROUNDING = 1e-5  # the largest residual that may be put down to rounding
+
+
+class MeshSolver:
+    """The `Solver` of a mesh. Hinged or loose cells do no harm unless a load would move them."""
+
+    def __init__(self, matrix: bsr_array, pattern: Pattern, held: Array) -> None:
+        self.iterations = 0
+        self._matrix, self._pattern, self._held = matrix, pattern, held
+        self._direct = matrix.nnz <= DIRECT[held.shape[1]]
+
+    def solve(self, loads: Array, guess: Array | None = None, tolerance: float = 1e-10) -> Array:
+        nodes, free = self._pattern.nodes, ~self._held
+        loads = np.asarray(loads, float) * free
+        if not np.isfinite(loads).all():
+            raise SolverError("a load is no finite number")
+        if np.delete(loads, nodes, axis=1).any():
+            raise StructureError("a load acts on a node that belongs to no solid cell")
+        starts = np.zeros(loads.shape) if guess is None else guess * free
+        tasks = {k: (loads[k, nodes].ravel(), starts[k, nodes].ravel()) for k in range(len(loads))}
+        tasks = {k: task for k, task in tasks.items() if task[0].any()}
+        u, self.iterations, worst = np.zeros(loads.shape), 0, 0.0
+        for method in ("direct",) if self._direct else ("multigrid", "direct"):
+            if not tasks or (method == "direct" and not self._direct and not self._factors_fit()):
+                break
+            results = self._side_by_side(method, list(tasks.values()), tolerance)
+            self.iterations += max(steps for _, steps, _ in results)
+            worst = max(error for _, _, error in results)
+            for k, (x, _, error) in zip(list(tasks), results, strict=True):
+                if not error:
+                    u[k, nodes] = x.reshape(len(nodes), -1)
+                    del tasks[k]
+        if tasks:
+            raise SolverError(
+                f"the solve stalled at a relative residual of {worst:.1e}. Most likely a loaded piece can move "
+                "freely: it reaches no support, or hangs by an edge or a node"
+            )
+        return u
+
+    def _side_by_side(
+        self, method: str, tasks: list[tuple[Array, Array]], tolerance: float
+    ) -> list[tuple[Array, int, float]]:
+        inverse, threads = self._factors if method == "direct" else self._multigrid, 1
+        if method == "multigrid":
+            from numba import get_num_threads
+
+            threads = min(len(tasks), get_num_threads())  # type: ignore[no-untyped-call]
+
+        def run(task: tuple[Array, Array]) -> tuple[Array, int, float]:
+            return _conjugate_gradients(self._matrix, inverse, *task, tolerance, _STEPS[method])
+
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(run, tasks) if threads > 1 else map(run, tasks))
+
+    def _factors_fit(self) -> bool:
+        """The fill of a minimum-degree ordering grows as n log n in 2D, and about as n^1.5 in 3D."""
+        count = self._matrix.shape[0]
+        entries = 15 * count * np.log2(count) if self._held.shape[1] == 2 else 8 * count**1.5
+        return bool(12 * entries < min(memory_at_hand() / 2, 4e9))
+
+    @cached_property
+    def _factors(self) -> Operator:
+        return factor(self._matrix)
+
+    @cached_property
+    def _multigrid(self) -> Operator:
+        from .mesh_multigrid import Multigrid
+
+        return Multigrid(self._matrix, self._pattern.modes, self._pattern.tentative, factor)
+
+
+def factor(matrix: bsr_array) -> Operator:
+    """Nearly the inverse of a symmetric matrix that may be semidefinite."""
+    diagonal = matrix.diagonal()
+    shifted = matrix.tocsc() + diags_array(np.where(diagonal > 0, _SHIFT * diagonal, 1.0))
+    factors = splu(shifted.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    return factors.solve  # type: ignore[no-any-return]
+
+
+def _conjugate_gradients(
+    matrix: bsr_array, inverse: Operator, load: Array, x: Array, tolerance: float, limit: int
+) -> tuple[Array, int, float]:
+    """The solution, the steps taken, and 0; or in the place of that 0 the residual at which it stalled.
+
+    The recurrence's residual drifts from the true one, so it is restarted until the true one is small. If
+    rounding keeps that above the tolerance, it must at least be as small as rounding explains.
+    """
+    size, steps, best = _norm(load), 0, np.inf
+    residual = load - matrix @ x
+    if not _norm(residual) < 1e3 * size:  # a guess from a design far from this one
+        x, residual = np.zeros(len(load)), load.copy()
+    while (error := _norm(residual) / size) > tolerance:
+        if error > best / 2 or steps >= limit:
+            noise = 100 * np.finfo(float).eps * _norm(abs(matrix) @ np.abs(x)) / size
+            return x, steps, 0.0 if error <= min(noise, _ROUNDING) else error
+        best = error if steps else np.inf
+        direction, previous = np.zeros(len(load)), 1.0
+        while tolerance / 2 < _norm(residual) / size < 1e12 and steps < limit:
+            steps += 1
+            corrected = inverse(residual)
+            product = _dot(residual, corrected)
+            direction = corrected + product / previous * direction
+            image, previous = matrix @ direction, product
+            if not (product > 0 and (curvature := _dot(direction, image)) > 0):
+                break
+            x += product / curvature * direction
+            residual -= product / curvature * image
+        residual = load - matrix @ x
+    return x, steps, 0.0 if np.isfinite(error) else np.inf
+
+
+def _dot(a: Array, b: Array) -> float:
+    """Not by BLAS, whose threads would fight the solves' own and change the order of the sum."""
+    return float(np.einsum("i,i->", a, b))
+
+
+def _norm(a: Array) -> float:
+    return float(np.sqrt(_dot(a, a)))
