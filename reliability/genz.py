@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import erfcx, log_ndtr, ndtr, ndtri
+from scipy.special import erfcx, ndtr, ndtri
 
 from .cubature import CHUNK, REPLICATES, Integral, Rule, pool, uniform_points
 from .diagram import Diagram
@@ -35,7 +35,6 @@ class Cell:
     basis: Array  # (coordinates, variables)
     ends: list[int]
     tilt: Array  # the mean of each coordinate's sampling density
-    guess: float  # a rough logarithm of the probability
 
 
 def triangulate(b: Array, a: Array) -> Cell:
@@ -43,13 +42,12 @@ def triangulate(b: Array, a: Array) -> Cell:
     rest, left = np.array(a, float), np.arange(len(b))
     gap = np.array(b, float)
     rows: list[int] = []
-    basis, ends, guess = [], [], 0.0
+    basis, ends = [], []
     norms = np.linalg.norm(rest, axis=1)
     while len(left):
         pivot = int(np.argmax(gap / norms))
         threshold = gap[pivot] / norms[pivot]
         basis.append(axis := rest[pivot] / norms[pivot])
-        guess += float(log_ndtr(-threshold))
         along = rest @ axis
         rest, gap = rest - np.outer(along, axis), gap - along * hazard(threshold)
         norms = np.linalg.norm(rest, axis=1)
@@ -59,7 +57,7 @@ def triangulate(b: Array, a: Array) -> Cell:
         left, rest, gap, norms = left[free], rest[free], gap[free], norms[free]
     stage = np.searchsorted(ends, np.arange(len(b)), side="right")
     factor = a[rows] @ np.transpose(basis) * (np.arange(len(ends)) <= stage[:, None])
-    return Cell(np.array(rows), factor, np.array(basis), ends, _tilt(b[rows], factor, stage), guess)
+    return Cell(np.array(rows), factor, np.array(basis), ends, _tilt(b[rows], factor, stage))
 
 
 def _tilt(b: Array, factor: Array, stage: Array) -> Array:
@@ -127,6 +125,13 @@ def sweep(cell: Cell, b: Array, uniform: Array) -> tuple[Array, Array, Array]:
     gradient = np.empty_like(slopes)
     gradient[cell.rows] = slopes * weight
     return weight, gradient, y
+
+
+def cell_integral(b: Array, a: Array, count: int = 128) -> tuple[float, Array]:
+    """The probability of one cell and its gradient in `b`, with `count` points in each replicate."""
+    cell = triangulate(b, a)
+    weight, gradient, _ = sweep(cell, b, uniform_points(len(cell.ends), count))
+    return min(float(weight.mean()), 1.0), gradient.mean(axis=1)
 
 
 def cell_rules(diagram: Diagram, beta: Array, alpha: Array) -> Callable[[int], Rule]:

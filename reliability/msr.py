@@ -29,6 +29,7 @@ ACCEPTABLE = 1e-2  # a larger error is reported
 MAX_GENZ_PLANES = 60_000  # cells times components
 MAX_FITTED_SOURCES = 6
 _FIRST_POINTS = 256
+_MAX_TURNING_COST = 2e8
 _CHEAP, _DEAR, _MAX_COST = 2e5, 4e6, 6e7
 
 Rules = Callable[[int], Rule]
@@ -193,3 +194,27 @@ def make_plan(event: Event, system: LinearSystem, method: str = "msr") -> tuple[
             scale = min(found.pf, scale) / 100
         else:
             return Plan(reduction, rule, complement, method), found
+
+
+def turning_gradient(plan: Plan, system: LinearSystem) -> Array:
+    """d pf / d alpha, each row at right angles to its alpha.
+
+    By Plackett's identity d pf / d rho_ij is the Hessian in beta, so the result is that Hessian times
+    alpha: one difference of the rule's gradient for each direction that the alphas span.
+    """
+    rule, rows = plan.rule, plan.reduction.rows
+    beta, alpha = system.beta[rows], system.alpha[rows]
+    if len(rows) < 2:
+        return np.zeros_like(system.alpha)
+    if (cost := 2 * min(alpha.shape) * rule.cost) > _MAX_TURNING_COST:
+        raise NotApplicable(
+            f"the derivatives in the correlations of {len(rows)} components need {cost:.0e} operations, "
+            f"and the limit is {_MAX_TURNING_COST:.0e}"
+        )
+    axes = principal_axes(alpha)
+    lengths = np.abs(axes).max(axis=0)
+    moves = rule.step * (axes / lengths).T
+    changes = [rule.integrate(beta + move).gradient - rule.integrate(beta - move).gradient for move in moves]
+    turning = np.transpose(changes) * lengths / (2 * rule.step) @ np.linalg.pinv(axes) @ alpha
+    turning -= (turning * alpha).sum(axis=1, keepdims=True) * alpha
+    return plan.reduction.expand(-turning if plan.complement else turning)

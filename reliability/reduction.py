@@ -37,9 +37,9 @@ class Reduction:
     def expand(self, gradient: Array) -> Array:
         """A gradient for the full system. Repeated components share theirs equally."""
         kept = self.source >= 0
-        full = np.zeros(len(self.source))
-        full[kept] = (gradient / np.bincount(self.source[kept]))[self.source[kept]]
-        return np.asarray(full * self.sign)
+        full = np.zeros((*gradient.shape[1:], len(self.source)))
+        full[..., kept] = (gradient.T / np.bincount(self.source[kept]))[..., self.source[kept]]
+        return np.asarray(full * self.sign).T
 
 
 def rows_of(event: Event, system: LinearSystem) -> dict[int, int]:

@@ -152,7 +152,7 @@ def lattice_rule(diagram: Diagram, beta: Array, sources: Sources) -> tuple[Rule,
             error = np.abs(pf / pf[0] - 1).max() if pf[0] > 0 else np.inf
             return Integral(float(pf[0]), gradient[:, 0], joint[:, 0], float(error))
 
-        return Rule(integrate, _describe(sources), points.shape[1] * width)
+        return Rule(integrate, _describe(sources), points.shape[1] * width, 1e-4)
 
     # Beyond a radius R lies a probability of exp(-R^2 / 2), so a first estimate says how far to look.
     radius, spacing = 9.0, 1.0 if k > 1 else 0.5

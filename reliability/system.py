@@ -1,19 +1,28 @@
 """The probability of any Boolean event of linearised components, by any of the system methods."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtr
 
+from .bounds import BOUNDS
 from .cubature import Integral
+from .estimate import Estimate, Settings
 from .events import AtLeast, Component, Event, all_of, components, units, walk
-from .linear import LinearSystem, SystemProbability
+from .form import DesignPoint, beta_gradients, design_points
+from .linear import LinearSystem, NotApplicable, SystemProbability
+from .margins import Margins
 from .model import Array
-from .msr import PLANNERS, Plan, make_plan
-from .reduction import NEGLIGIBLE, rows_of
+from .msr import PLANNERS, Plan, make_plan, turning_gradient
+from .parallel import APPROXIMATIONS, approximate_event
+from .reduction import NEGLIGIBLE, governing_beta, reduce_system, rows_of
+from .series_parallel import joint_point_estimate
+from .turning import as_joint, design_gradient
 
-LINEAR_METHODS = (*PLANNERS,)
+LINEAR_METHODS = (*PLANNERS, *APPROXIMATIONS, *BOUNDS)
+_CLOSE = 0.05  # an approximation that is further than this from the integral says so
 _HELD_RANGE = 0.5  # how far a beta may move before the points are placed anew
 
 
@@ -31,11 +40,35 @@ def system_probability(
     Raises `NotApplicable` if the method does not fit the event or the event is past its size limit.
     """
     system = _checked(system, method)
+    if method not in PLANNERS:
+        return _without_integration(event, system, method)
     plan, found = make_plan(event, system, method)
     result = plan.probability(found)
     if importance and result.pf > 0:
         result = replace(result, importance=_importance(event, system, plan, found, result.pf))
     return result
+
+
+def _without_integration(event: Event, system: LinearSystem, method: str) -> SystemProbability:
+    """An approximation or a bound, on the components that matter."""
+    scale = 0.1 * float(ndtr(-abs(governing_beta(event, system))))
+    while True:
+        reduction = reduce_system(event, system, scale)
+        beta, alpha = system.beta[reduction.rows], system.alpha[reduction.rows]
+        if isinstance(simple := reduction.event, bool):
+            bounds = (float(simple),) * 2 if method in BOUNDS else None
+            found = SystemProbability(float(simple), beta, method=method, bounds=bounds)
+        elif method in BOUNDS:
+            found = BOUNDS[method](simple, beta, alpha)
+        else:
+            found = approximate_event(simple, beta, alpha, method)
+        if (neglected := reduction.neglected(system.beta)) <= 10 * NEGLIGIBLE * found.pf:
+            break
+        scale = min(found.pf, scale) / 100
+    if found.bounds is not None:
+        bounds = max(found.bounds[0] - neglected, 0.0), min(found.bounds[1] + neglected, 1.0)
+        found = replace(found, pf=bounds[1], bounds=bounds)
+    return replace(found, gradient=reduction.expand(found.gradient))
 
 
 def _importance(
@@ -81,6 +114,8 @@ def hold_directions(
     chosen anew when the betas have moved too far for them.
     """
     system = _checked(system, method)
+    if method not in PLANNERS:
+        return lambda beta: system_probability(event, replace(system, beta=beta), method)
     plan, first = make_plan(event, system, method)
 
     def probability(beta: Array) -> SystemProbability:
@@ -101,3 +136,98 @@ def hold_directions(
         return plan.probability(first)
 
     return probability
+
+
+def direction_gradient(event: Event, system: LinearSystem, method: str = "msr") -> Array:
+    """d pf / d alpha. It is zero for the approximations and bounds, which hold the correlations fixed."""
+    system = _checked(system, method)
+    if method not in PLANNERS:
+        return np.zeros_like(system.alpha)
+    return turning_gradient(make_plan(event, system, method)[0], system)
+
+
+def linear_estimate(
+    method: str,
+    margins: Margins,
+    event: Event,
+    settings: Settings,
+    points: Sequence[DesignPoint] | None = None,
+) -> Estimate:
+    """FORM on each component, unless `points` holds its design point, and then the system method."""
+    before = margins.tally.calls
+    known = {point.index: point for point in points or ()}
+    indices = components(event)
+    known |= {p.index: p for p in design_points(margins, [index for index in indices if index not in known])}
+    used = [known[index] for index in indices]
+
+    def failure(*reasons: str) -> Estimate:
+        return Estimate(np.nan, method, False, calls=margins.tally.calls - before, warnings=reasons)
+
+    if failed := [point for point in used if not point.converged]:
+        return failure(
+            *(f"FORM found no design point of {margins.names[p.index]}: {p.reason}" for p in failed)
+        )
+    system = LinearSystem(indices, np.array([p.beta for p in used]), np.array([p.alpha for p in used]))
+    try:
+        if method in PLANNERS:
+            plan, found = make_plan(event, system, method)
+            result = plan.probability(found)
+            importance = _importance(event, system, plan, found, result.pf) if result.pf > 0 else None
+            details = {"integration": result.integration, "integration_error": result.error}
+        else:
+            plan, importance, details = None, None, {}
+            result = system_probability(event, system, method)
+        warnings = list(result.warnings)
+        if method in APPROXIMATIONS:
+            details["msr_pf"] = exact = system_probability(event, system, importance=False).pf
+            if abs(result.pf - exact) > _CLOSE * exact:
+                warnings.append(
+                    f"{method} gives {result.pf:.3g} where msr, on the same planes, gives {exact:.3g}"
+                )
+    except NotApplicable as refusal:
+        return failure(str(refusal))
+    if rough := [margins.names[index] for index in indices if index in margins.rough]:
+        warnings.append(f"a tangent plane is a poor stand-in for {', '.join(rough)}, which can jump")
+    sensitivity = None
+    if settings.sensitivity:
+        turning = None
+        # A dear model's calls are not spent on second derivatives.
+        if plan is not None and margins.budget is None:
+            try:
+                turning = turning_gradient(plan, system)
+            except NotApplicable as refusal:
+                warnings.append(f"the sensitivities hold the correlations fixed: {refusal}")
+        sensitivity = _sensitivity(margins, used, result.gradient, turning)
+    return Estimate(
+        result.pf,
+        method,
+        converged=not result.warnings,
+        bounds=result.bounds,
+        importance=importance,
+        sensitivity=sensitivity,
+        calls=margins.tally.calls - before,
+        warnings=tuple(warnings),
+        details=details,
+    )
+
+
+def _sensitivity(
+    margins: Margins, points: list[DesignPoint], gradient: Array, turning: Array | None
+) -> Array | None:
+    """d pf / d design. Only planes whose turning matters are worth the calls for their second derivatives."""
+    pull = np.zeros(len(points)) if turning is None else np.linalg.norm(turning, axis=1)
+    turns = pull > 1e-5 * np.abs(gradient).sum()
+    rows = [row for row in range(len(points)) if gradient[row] != 0 and not turns[row]] or [0]
+    total = (gradient * ~turns)[rows] @ beta_gradients(margins, [points[row] for row in rows])
+    if not len(total):
+        return None
+    if turning is not None:
+        for row in np.flatnonzero(turns):
+            total += design_gradient(margins, as_joint(points[row]), gradient[[row]], turning[[row]])
+    return np.asarray(total)
+
+
+SYSTEM_METHODS: Mapping[str, Callable[[Margins, Event, Settings, Sequence[DesignPoint] | None], Estimate]] = {
+    **{method: partial(linear_estimate, method) for method in LINEAR_METHODS},
+    "joint-point": lambda margins, event, settings, points: joint_point_estimate(margins, event, settings),
+}
