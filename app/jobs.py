@@ -252,7 +252,8 @@ def _conclude(
     details = dict(details)
     for part, delivery in deliveries.items():
         entries, notes = part.review(delivery)
-        details |= entries
+        for name, entry in entries.items():  # parts of one kind share a table
+            details[name] = details[name] | entry if isinstance(details.get(name), dict) else entry
         warnings = [*warnings, *notes]
     violations = problem.model.at(design).constraints()[0] if problem.constraints else np.zeros(0)
     values = problem.at_means(problem.definitions, problem.point(design))

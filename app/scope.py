@@ -106,12 +106,12 @@ class Scope:
         return self.files[-1]
 
     def declare_design(self, name: str, entry: Mapping[str, Any] | DesignSection, key: Key) -> None:
-        if self._claim(name, key):
+        if self.claim(name, key):
             self._values[name] = leaf("design", len(self.design))
             self.design[name] = (DesignSection.model_validate(entry), key)
 
     def declare_random(self, name: str, entry: Mapping[str, Any] | RandomSection, key: Key) -> None:
-        if self._claim(name, key):
+        if self.claim(name, key):
             self._values[name] = leaf("random", len(self.random))
             self.random[name] = (RandomSection.model_validate(entry), key)
 
@@ -120,7 +120,7 @@ class Scope:
             self.correlations.append((CorrelationSection(between=between, rho=rho), key))
 
     def declare_formula(self, name: str, text: float | str, key: Key) -> None:
-        if self._claim(name, key):
+        if self.claim(name, key):
             self._texts[name] = (text, key)
 
     def declare_limit_state(self, name: str, text: float | str, key: Key) -> None:
@@ -217,7 +217,8 @@ class Scope:
                 return True
         return False
 
-    def _claim(self, name: str, key: Key) -> bool:
+    def claim(self, name: str, key: Key) -> bool:
+        """Reserves a name for one value; false if it is taken."""
         if not re.fullmatch(NAME, name):
             self.mistake(key, "a name starts with a letter, and holds only letters, digits and '_'")
         elif name in self._keys:
