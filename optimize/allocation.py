@@ -6,15 +6,16 @@ and the system's index follows from b and the directions alpha by MSR (Nguyen, S
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..reliability.events import Component, Event
-from ..reliability.linear import LinearSystem
+from ..reliability.linear import LinearSystem, SystemProbability
 from ..reliability.model import Array
-from ..reliability.system import system_probability
+from ..reliability.system import hold_directions
+from .advice import listing
 from .literals import Literal, literals, monotone
 
 FAR = 37.0  # the index of the least probability that a double holds
@@ -41,20 +42,6 @@ class System:
     event: Event
     slots: Array
 
-    def index(self, levels: Array, alpha: Array) -> tuple[float, Array]:
-        """Its reliability index, and the derivatives in the levels of its own slots."""
-        own = levels[self.slots]
-        if isinstance(self.event, Component):
-            return float(own[0]), np.ones(1)
-        linear = LinearSystem(tuple(self.slots.tolist()), np.clip(own, -FAR, FAR), alpha[self.slots])
-        found = system_probability(self.event, linear, importance=False)
-        if found.beta > FAR:
-            return FAR, np.zeros(len(own))
-        if found.beta < -FAR:  # certain to occur, but the weakest slots lead back
-            weakest = own <= own.min() + 1
-            return -FAR, weakest / weakest.sum()
-        return found.beta, found.beta_gradient
-
 
 @dataclass(frozen=True)
 class Allocation:
@@ -66,6 +53,10 @@ class Allocation:
     free: int
     systems: dict[str, System]  # by goal: those on free slots
     singles: dict[str, int]  # by goal: the slot of a target on one limit state
+
+    def named(self, chosen: Array) -> str:
+        """The limit states of the slots in a mask, for a message."""
+        return listing(self.names[slot] for slot in np.flatnonzero(chosen))
 
     def system(self, name: str) -> System:
         """Any goal as a system."""
@@ -94,3 +85,28 @@ def allocate(goals: Sequence[Goal]) -> Allocation:
         systems=systems,
         singles={name: len(shared) + number for number, name in enumerate(alone)},
     )
+
+
+class Systems:
+    """The goals' indices as functions of the component targets, with the directions `alpha` held."""
+
+    def __init__(self, slots: Allocation, alpha: Array) -> None:
+        self._alpha, self._slots = alpha, slots
+        self._probabilities: dict[str, Callable[[Array], SystemProbability]] = {}
+
+    def index(self, name: str, levels: Array) -> tuple[float, Array]:
+        """A goal's reliability index, and the derivatives in the levels of its own slots."""
+        system = self._slots.system(name)
+        if isinstance(system.event, Component):
+            return float(levels[system.slots[0]]), np.ones(1)
+        own = np.clip(levels[system.slots], -FAR, FAR)
+        if name not in self._probabilities:
+            linear = LinearSystem(tuple(system.slots.tolist()), own, self._alpha[system.slots])
+            self._probabilities[name] = hold_directions(system.event, linear)
+        found = self._probabilities[name](own)
+        if found.beta > FAR:
+            return FAR, np.zeros(len(own))
+        if found.beta < -FAR:  # certain to occur, but the weakest slots lead back
+            weakest = own <= own.min() + 1
+            return -FAR, weakest / weakest.sum()
+        return found.beta, found.beta_gradient

@@ -19,7 +19,8 @@ from ..reliability.estimate import Estimate
 from ..reliability.model import Array
 from .allocation import Goal, density
 from .check import CHECK_COV, STEERING_COV
-from .checkpoints import Checkpoint
+from .checkpoints import Checkpoint, nested, part
+from .move_limits import MoveLimits
 from .outcome import Monitor
 from .program import FEASIBLE, Correction, Iterate, Program, Solution
 from .readings import Estimator, Reading, plane_readings
@@ -40,7 +41,6 @@ class Corrected:
     program: Program
     solution: Solution
     readings: Mapping[str, Reading]
-    cycles: int = 0
 
     def estimates(self) -> dict[str, Estimate]:
         """The latest readings of the targets, carried over the last small step of the design."""
@@ -120,114 +120,131 @@ def _shortfalls(program: Program, readings: Mapping[str, Reading]) -> dict[str, 
     }
 
 
-def _limits(shares: Array, step: Array, previous: Array) -> Array:
-    """Move limits narrow where a variable turned back, and widen where it kept on."""
-    turned = np.clip(0.6 * np.maximum(np.abs(step), np.abs(previous)), 0.3 * shares, 0.6 * shares)
-    kept = np.where(np.abs(step) > 0.2 * shares, np.minimum(1.5 * shares, WIDEST), shares)
-    significant = np.minimum(np.abs(step), np.abs(previous)) > 1e-6
-    return np.where((step * previous < 0) & significant, turned, kept)
+def _gain(
+    program: Program,
+    design: Array,
+    planes: Mapping[str, Reading],
+    lacks: Mapping[str, float],
+    solution: Solution,
+) -> float:
+    """How much cheaper the `solution` of the corrected `program` is than `design` brought on target."""
+    risks = [
+        program.correction(goal, design)[0] + (planes[goal.name].beta if goal.name in planes else 0.0)
+        for goal in program.goals
+        if goal.beta is None
+    ]
+    cost = program.model.at(design).cost(program.risk_probabilities(risks)[0]).value
+    return cost + sum(solution.price(name) * lack for name, lack in lacks.items()) - solution.evaluation.cost
 
 
-def _saved(
-    position: Position, offsets: list[float], shares: Array, step: Array, counts: list[int]
-) -> dict[str, Array]:
-    return position.to_arrays() | {
-        "offsets": np.array(offsets),
-        "shares": shares,
-        "step": step,
-        "counts": np.array(counts),
-    }
+def _settled(
+    program: Program,
+    design: Array,
+    planes: Mapping[str, Reading],
+    readings: Mapping[str, Reading],
+    solution: Solution,
+) -> bool:
+    """Whether the readings at `design` were close to their targets, and the step from there gained little."""
+    noisy = any(reading.error > 0 for reading in readings.values())
+    lacks, scale = _shortfalls(program, readings), _scale(program, solution)
+    for name, lack in lacks.items():
+        active = solution.price(name) > 1e-6 * scale
+        if (abs(lack) if active else lack) > (max(0.03, 3 * readings[name].error) if noisy else FEASIBLE):
+            return False
+    return (
+        solution.feasible
+        and abs(_gain(program, design, planes, lacks, solution)) <= (1e-4 if noisy else 1e-6) * scale
+    )
+
+
+@dataclass(frozen=True)
+class Progress:
+    """All that one cycle hands to the next."""
+
+    iterate: Iterate
+    offsets: Array  # each goal's correction at the iterate
+    limits: MoveLimits
+    cycles: int
+    iterations: int
+    blocked: int  # cycles in a row that came no nearer to a feasible design
+
+    def to_arrays(self, program: Program) -> dict[str, Array]:
+        own = {"offsets": self.offsets, "counts": np.array([self.cycles, self.iterations, self.blocked])}
+        return (
+            own | Position.starting(program, self.iterate).to_arrays() | nested("limits", vars(self.limits))
+        )
+
+    @staticmethod
+    def from_arrays(state: Mapping[str, Array]) -> "Progress":
+        position = Position.from_arrays(state)
+        iterate = Iterate(position.design, position.free, position.directions)
+        return Progress(
+            iterate, state["offsets"], MoveLimits(**part("limits", state)), *state["counts"].tolist()
+        )
 
 
 def explore(
     base: Program,
-    start: Solution | Iterate,
+    start: Iterate,
+    count: int,
     goals: list[Goal],
     strategy: Strategy,
     estimator: Estimator,
     monitor: Monitor,
 ) -> Corrected:
-    """Cycles until the estimator's readings promise no further gain. Only `goals` are corrected."""
-    iterate, count = (start, 0) if isinstance(start, Iterate) else (start.iterate, start.iterations)
-    program, number, hopeless = base, 0, 0
-    shares = np.full(base.width, 0.1 if base.unmodelled else WIDEST)
-    previous = np.zeros(base.width)
-    checkpoint = Checkpoint(monitor, "correction", base, iterate.design)
-    if (saved := checkpoint.recall()) is not None:
-        position = Position.from_arrays(saved)
-        iterate = Iterate(position.design, position.free, position.directions)
-        program = base.corrected(
-            {g.name: Correction(float(o)) for g, o in zip(goals, saved["offsets"], strict=True)}
-        )
-        shares, previous, (number, count, hopeless) = saved["shares"], saved["step"], saved["counts"].tolist()
-    cov = max(estimator.settings.cov, CHECK_COV)
+    """Corrects `goals` until the readings promise no further gain. `count` iterations led to `start`."""
+    limits = MoveLimits.of(0.1 if base.unmodelled else WIDEST, base.width)
+    checkpoint = Checkpoint(monitor, "correction", base, start.design)
+    saved = checkpoint.recall()
+    now = (
+        Progress(start, np.zeros(len(goals)), limits, 0, count, 0)
+        if saved is None
+        else Progress.from_arrays(saved)
+    )
+    method, cov = estimator.method or "simulation", max(estimator.settings.cov, CHECK_COV)
     while True:
-        design, sizes = iterate.design, base.sizes(iterate.design)
-        planes = plane_readings(program, iterate)
-        # Only the checking simulation is asked about targets that the planes find far off.
-        asked = [
-            goal
-            for goal in goals
-            if estimator.method is None
-            or goal.beta is None
-            or goal.name not in planes
-            or planes[goal.name].beta < goal.beta + 3
-        ]
-        estimator.settings.progress(f"correction {number + 1}: {estimator.method or 'simulation'}")
-        readings = estimator.read(program, asked, design, 0, cov, True)
+        design, sizes = now.iterate.design, base.sizes(now.iterate.design)
+        program = base.corrected(
+            {goal.name: Correction(float(now.offsets[i])) for i, goal in enumerate(goals)}
+        )
+        planes = plane_readings(program, now.iterate)
+        estimator.settings.progress(f"correction {now.cycles + 1} by {method}")
+        readings = estimator.read(
+            program, [goal for goal in goals if estimator.heeds(goal, planes)], design, 0, cov, True
+        )
         if (failure := _failure(readings)) is not None:
-            stay = strategy(replace(base, low=design, high=design), iterate)
-            return Corrected(base, replace(stay, iterations=count, trouble=failure), {}, number)
-        radius = shares * sizes
-        reach = np.where(radius > 0, 2 * radius, 1.0)
+            bare = replace(base, goals=(), low=design, high=design)
+            return Corrected(
+                bare, replace(strategy(bare, Iterate(design)), iterations=now.iterations, trouble=failure), {}
+            )
+        reach = np.where(sizes > 0, 2 * now.limits.shares * sizes, 1.0)
         corrections = {
             goal.name: _correction(
                 program, goal, design, reach, planes.get(goal.name), readings.get(goal.name)
             )
             for goal in goals
         }
-        low, high = np.maximum(base.low, design - radius), np.minimum(base.high, design + radius)
-        limited = replace(base, corrections=corrections, low=low, high=high)
-        solution = strategy(limited, iterate)
-        number, count = number + 1, count + solution.iterations
-        solution = replace(solution, iterations=count)
+        low, high = now.limits.box(design, sizes, base.low, base.high)
+        program = replace(base, corrections=corrections, low=low, high=high)
+        solution = strategy(program, now.iterate)
+        solution = replace(solution, iterations=now.iterations + solution.iterations)
 
-        lacks = _shortfalls(base, readings)
-        prices = {name: solution.price(name) for name in lacks}
-        risks = [
-            corrections[g.name].offset + (planes[g.name].beta if g.name in planes else 0.0)
-            if g.name in corrections
-            else planes[g.name].beta
-            for g in base.goals
-            if g.beta is None
-        ]
-        cost = base.model.at(design).cost(base.risk_probabilities(risks)[0]).value
-        gain = cost + sum(prices[name] * lack for name, lack in lacks.items()) - solution.evaluation.cost
-        noisy = any(reading.error > 0 for reading in readings.values())
-        scale = _scale(base, solution)
-        close = all(
-            (abs(lack) if prices[name] > 1e-6 * scale else lack)
-            <= (max(0.03, 3 * readings[name].error) if noisy else FEASIBLE)
-            for name, lack in lacks.items()
-        )
-        settled = close and solution.feasible and abs(gain) <= (1e-4 if noisy else 1e-6) * scale
-        step = (solution.iterate.design - design) / np.where(sizes > 0, sizes, 1)
-        lacking = max(lacks.values(), default=0.0)
-        blocked = np.abs(step).max() < 1e-3 or abs(solution.evaluation.violation - lacking) < 0.01 * lacking
-        hopeless = hopeless + 1 if blocked and not solution.feasible else 0
-        if settled or hopeless >= 2 or solution.trouble:
-            return Corrected(limited, solution, readings, number)
-        if number >= (MAX_CYCLES if base.unmodelled or estimator.method else MAX_CYCLES // 3):
-            trouble = f"did not settle in {number} cycles of {estimator.method or 'simulation'}"
-            return Corrected(limited, replace(solution, trouble=trouble), readings, number)
-        iterate, shares, previous = solution.iterate, _limits(shares, step, previous), step
-        offsets = [limited.correction(goal, iterate.design)[0] for goal in goals]
-        program = base.corrected({g.name: Correction(o) for g, o in zip(goals, offsets, strict=True)})
-        checkpoint.store(
-            partial(
-                _saved, Position.starting(base, iterate), offsets, shares, step, [number, count, hopeless]
+        limits = now.limits.after(solution.iterate.design - design, sizes, WIDEST)
+        lack = max(_shortfalls(base, readings).values(), default=0.0)
+        idle = np.abs(limits.step).max() < 1e-3 or abs(solution.evaluation.violation - lack) < 0.01 * lack
+        offsets = np.array([program.correction(goal, solution.iterate.design)[0] for goal in goals])
+        blocked = now.blocked + 1 if idle and not solution.feasible else 0
+        now = Progress(solution.iterate, offsets, limits, now.cycles + 1, solution.iterations, blocked)
+        if solution.trouble or blocked >= 2 or _settled(program, design, planes, readings, solution):
+            return Corrected(program, solution, readings)
+        # `auto` gives up on its planes sooner, as it can go on without them.
+        if now.cycles >= (MAX_CYCLES if base.unmodelled or estimator.method else MAX_CYCLES // 3):
+            return Corrected(
+                program,
+                replace(solution, trouble=f"did not settle in {now.cycles} cycles of {method}"),
+                readings,
             )
-        )
+        checkpoint.store(partial(now.to_arrays, base))
 
 
 def _needed_cov(program: Program, solution: Solution) -> float:
@@ -283,7 +300,7 @@ def calibrate(found: Corrected, strategy: Strategy, estimator: Estimator, dear: 
             count += solution.iterations
             if solution.feasible:
                 break
-        found = Corrected(program, replace(solution, iterations=count), readings, found.cycles + 1)
+        found = Corrected(program, replace(solution, iterations=count), readings)
         # The error of a shift is of second order in it, so a small one needs no further simulation.
         if largest <= (0.1 if dear else 0.03) or solution.trouble or not solution.feasible:
             return found

@@ -8,16 +8,17 @@ space: for a fixed deviation that is the usual shift, and for a fixed c.o.v. the
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..reliability.form import design_points, inverse_points
 from ..reliability.margins import Margins
 from ..reliability.model import Array, ModelError
-from .advice import listing
-from .checkpoints import Checkpoint
+from .allocation import Systems
+from .checkpoints import Checkpoint, nested, part
 from .directions import Directions, unit
+from .move_limits import MoveLimits
 from .optimizers import Minimum, minimize
 from .outcome import Iteration, Monitor, Options
 from .program import FEASIBLE, Evaluation, Iterate, Program, Solution
@@ -48,9 +49,12 @@ def inverse_directions(margins: Margins, program: Program, levels: Array) -> tup
     slots = program.slots
     if not len(levels):
         return np.zeros((0, margins.size)), np.zeros(0, bool)
-    points = inverse_points(margins, slots.which, slots.sign * np.clip(levels, NEAREST, FARTHEST))
-    alpha = np.nan_to_num(slots.sign[:, None] * np.array([point.alpha for point in points]))
-    return alpha, np.array([point.converged for point in points])
+    radii = np.clip(levels, NEAREST, FARTHEST)
+    points = inverse_points(margins, slots.which, slots.sign * radii)
+    # The point itself is asked first: where g is flat, its gradient gives no direction.
+    by_gradient = slots.sign[:, None] * np.array([point.alpha for point in points])
+    alpha = unit(np.sign(radii)[:, None] * np.array([point.u for point in points]), by_gradient)
+    return np.nan_to_num(alpha), np.array([point.converged for point in points])
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,10 @@ class Cycle:
     kind: str  # "ria", "pma", "sora", or "single-loop": SORA with one step in the place of each search
     alpha: Array
     scales: Array | None  # None measures them afresh
+
+    @cached_property
+    def _held(self) -> Systems:
+        return Systems(self.program.slots, self.alpha)
 
     def _tangents(self, margins: Margins, levels: Array) -> tuple[Tangents, Array | None]:
         """The limit states at the strategy's points, and the directions if those lie at b alpha."""
@@ -97,7 +105,7 @@ class Cycle:
             if alpha is None
             else of_points(tangents, levels, alpha, scales)
         )
-        return program.evaluate(state, design, levels, self.alpha, short), short, tangents
+        return program.evaluate(state, design, levels, self._held, short), short, tangents
 
     def solve(
         self, design: Array, free: Array, options: Options, monitor: Monitor, tolerance: float
@@ -156,8 +164,23 @@ def _refreshed(program: Program, kind: str, position: Position) -> tuple[Directi
     return directions.towards(proposed), ~found
 
 
-def _saved(position: Position, number: int, count: int) -> dict[str, Array]:
-    return position.to_arrays() | {"counts": np.array([number, count])}
+def _saved(position: Position, limits: MoveLimits, number: int, count: int) -> dict[str, Array]:
+    return position.to_arrays() | nested("limits", vars(limits)) | {"counts": np.array([number, count])}
+
+
+def _solved(
+    cycle: Cycle, start: Position, options: Options, monitor: Monitor, tolerance: float, stage: Stage | None
+) -> Minimum:
+    """One cycle's minimum in (d, b). A `stage` finds d, at the b that the optimizer found."""
+    program, free = cycle.program, start.free
+    multipliers = np.zeros(len(program.model.constraint_names) + len(cycle.alpha) + len(program.goals))
+    if stage is None or len(free):
+        found = cycle.solve(start.design, free, options, monitor, tolerance)
+        if stage is None:
+            return found
+        free, multipliers = found.x[program.width :], found.multipliers
+    found = stage(program, start.design, points_along(program.levels(start.design, free), cycle.alpha))
+    return replace(found, x=np.concatenate([found.x[: program.width], free]), multipliers=multipliers)
 
 
 def cycles(
@@ -171,55 +194,54 @@ def cycles(
 ) -> Solution:
     """Runs cycles until one leaves the cost, the violation and the directions as they were."""
     position, number, count = Position.starting(program, start), 0, 0
+    width, ranges, limits = program.width, program.high - program.low, MoveLimits.of(1.0, program.width)
     checkpoint = Checkpoint(monitor, "cycles", program, position.design)
     if (saved := checkpoint.recall()) is not None:
         position, (number, count) = Position.from_arrays(saved), saved["counts"].tolist()
+        limits = MoveLimits(**part("limits", saved))
     else:
         position = measured(program, position)[0]
         position = replace(position, directions=_refreshed(program, kind, position)[0].calmed())
-    width = program.width
+    # Without component targets to move or points to refresh, a second cycle would be the first again.
+    once = not program.slots.free and (
+        program.at_means or kind in ("ria", "pma") or not len(program.slots.which)
+    )
     while True:
-        design, free, alpha = position.design, position.free, position.directions.alpha
-        before, _, tangents = Cycle(program, "sora", alpha, None).at(design, free)
+        design, alpha = position.design, position.directions.alpha
+        before, _, tangents = Cycle(program, "sora", alpha, None).at(design, position.free)
         if not before.defined:
-            names = listing(program.slots.names[slot] for slot in np.flatnonzero(~tangents.defined))
-            raise ModelError(
-                f"{names or 'the objective'} is undefined at the points that the targets lead to"
-            )
-        cycle = Cycle(program, kind, alpha, tangents.scales(program.sizes(design)))
-        multipliers = np.zeros(len(before.values))
-        if stage is None or len(free):
-            found = cycle.solve(design, free, options, monitor, tolerance)
-            design, free, multipliers = found.x[:width], found.x[width:], found.multipliers
-        if stage is not None:
-            found = stage(program, position.design, points_along(program.levels(design, free), alpha))
-            design = found.x[:width]
-        number, count = number + 1, count + found.iterations
-        position = replace(position, design=design, free=free)
-        directions, lost = _refreshed(program, kind, position)
-        position = replace(position, directions=directions)
-        after, short, _ = Cycle(program, kind, directions.alpha, None).at(design, free)
-        solution = Solution(Iterate(design, free, directions), after, short, multipliers, count)
-        near = short.values > -0.5
-        turning = near & (directions.unrest > 0.01)
-        # Without component targets to move or points to refresh, another cycle would be the same one.
-        final = not len(free) and (program.at_means or not len(alpha) or kind in ("ria", "pma"))
-        still = abs(after.cost - before.cost) <= 10 * tolerance * program.cost_scale(
-            after, program.sizes(design)
+            names = program.slots.named(~tangents.defined) or "the objective"
+            raise ModelError(f"{names} is undefined at the points that the targets lead to")
+        low, high = limits.box(design, ranges, program.low, program.high)
+        cycle = Cycle(
+            replace(program, low=low, high=high), kind, alpha, tangents.scales(program.sizes(design))
         )
+        found = _solved(cycle, position, options, monitor, tolerance, stage)
+        number, count = number + 1, count + found.iterations
+        position = replace(position, design=found.x[:width], free=found.x[width:])
+        directions, lost = _refreshed(program, kind, position)
+        position, limits = (
+            replace(position, directions=directions),
+            limits.after(position.design - design, ranges, 1.0),
+        )
+        after, short, _ = Cycle(program, kind, directions.alpha, None).at(position.design, position.free)
+        iterate = Iterate(position.design, position.free, directions)
+        solution = Solution(iterate, after, short, found.multipliers[: len(after.values)], count)
+
+        turning = (short.values > -0.5) & (directions.unrest > 0.01)
+        scale = program.cost_scale(after, program.sizes(position.design))
+        still = abs(after.cost - before.cost) <= 10 * tolerance * scale
         met = after.violation <= (FEASIBLE if still or stage else 10 * tolerance)
         stuck = not found.feasible and abs(after.violation - before.violation) <= 1e-3 * after.violation
-        if (final and met and found.converged) or (still and (met or stuck) and not turning.any()):
-            lost &= short.values > -0.05
-            if lost.any() and met:
-                names = listing(program.slots.names[slot] for slot in np.flatnonzero(lost))
-                return replace(solution, trouble=f"found no design point of {names}")
-            return solution
+        if (once and met and found.converged) or (still and (met or stuck) and not turning.any()):
+            names = program.slots.named(lost & (short.values > -0.05)) if met else ""
+            return replace(solution, trouble=f"found no design point of {names}" if names else None)
         limit = options.max_iterations or MAX_ITERATIONS
         if found.iterations >= limit and not found.converged:
             return replace(solution, trouble=f"did not settle in {limit} iterations")
-        if number >= MAX_CYCLES:
-            names = listing(program.slots.names[slot] for slot in np.flatnonzero(turning))
-            cause = f": the design points of {names} keep turning" if names else ""
+        if number >= (5 if once else MAX_CYCLES):
+            cause = (
+                f": the design points of {program.slots.named(turning)} keep turning" if turning.any() else ""
+            )
             return replace(solution, trouble=f"did not settle in {number} cycles{cause}")
-        checkpoint.store(partial(_saved, position, number, count))
+        checkpoint.store(partial(_saved, position, limits, number, count))

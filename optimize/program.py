@@ -17,7 +17,7 @@ from scipy.special import ndtr, ndtri
 
 from ..reliability.events import Component, Not
 from ..reliability.model import Array
-from .allocation import FAR, Allocation, Goal, allocate, density
+from .allocation import FAR, Allocation, Goal, Systems, allocate, density
 from .design import Design, DesignModel
 from .directions import Directions
 from .literals import literals, occurs
@@ -202,18 +202,18 @@ class Program:
         sign = np.array([1 if goal.event == event else -1 for goal, event in zip(goals, events, strict=True)])
         return ndtr(-sign * np.array(betas)), -sign * np.array([density(beta) for beta in betas])
 
-    def _index(self, goal: Goal, design: Array, levels: Array, alpha: Array) -> tuple[float, Array]:
+    def _index(self, goal: Goal, design: Array, levels: Array, held: Systems) -> tuple[float, Array]:
         """The index that the component targets give a goal on free slots, and its gradient in (d, b)."""
         gradient = np.zeros(self.width + self.slots.free)
         beta, gradient[: self.width] = self.correction(goal, design)
         if goal.name in self.slots.systems:
             system = self.slots.systems[goal.name]
-            linear, gradient[self.width + system.slots] = system.index(levels, alpha)
+            linear, gradient[self.width + system.slots] = held.index(goal.name, levels)
             beta += linear
         return beta, gradient
 
     def evaluate(
-        self, state: Design, design: Array, levels: Array, alpha: Array, short: Shortfalls
+        self, state: Design, design: Array, levels: Array, held: Systems, short: Shortfalls
     ) -> Evaluation:
         """Puts the program together from the slots' shortfalls at `design`, whose model is `state`."""
         width, free = self.width, self.slots.free
@@ -229,14 +229,14 @@ class Program:
         betas, rows, risks = {}, {}, []
         for goal in self.goals:
             if goal.beta is None:
-                risks.append(self._index(goal, design, levels, alpha))
+                risks.append(self._index(goal, design, levels, held))
             elif goal.name in self.slots.singles:
                 slot = self.slots.singles[goal.name]
                 jacobian[first + slot, :width] -= short.level[slot] * self.correction(goal, design)[1]
                 betas[goal.name] = goal.beta - float(short.values[slot])
                 rows[goal.name] = first + slot, float(short.level[slot])
             else:
-                beta, gradient = self._index(goal, design, levels, alpha)
+                beta, gradient = self._index(goal, design, levels, held)
                 values[row], jacobian[row] = goal.beta - beta, -gradient
                 betas[goal.name] = beta - float(gradient[width:] @ short.values[:free])
                 rows[goal.name] = row, 1.0

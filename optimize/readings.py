@@ -1,7 +1,7 @@
 """Each goal's reliability index at one design: as a strategy's planes give it, and by a better estimator."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from ..reliability.estimate import Estimate, Settings
 from ..reliability.methods import estimate
 from ..reliability.model import Array
-from .allocation import Goal, density
+from .allocation import Goal, Systems, density
 from .check import STEERING, reserve, simulate_targets
 from .design import Target
 from .program import Iterate, Program
@@ -34,11 +34,11 @@ def plane_readings(program: Program, iterate: Iterate) -> dict[str, Reading]:
         return {}
     position, _, short = measured(program, Position.starting(program, iterate))
     betas = program.levels(position.design, position.free) - short.values
-    readings = {}
+    held, readings = Systems(program.slots, position.directions.alpha), {}
     for goal in program.goals:
         if goal.name not in program.unmodelled:
             system = program.slots.system(goal.name)
-            beta, weights = system.index(betas, position.directions.alpha)
+            beta, weights = held.index(goal.name, betas)
             readings[goal.name] = Reading(beta, -weights @ short.design[system.slots])
     return readings
 
@@ -54,6 +54,12 @@ class Estimator:
 
     method: str | None
     settings: Settings
+
+    def heeds(self, goal: Goal, planes: Mapping[str, Reading]) -> bool:
+        """Only the checking simulation is asked about targets that the planes find met by far."""
+        if self.method is None or goal.beta is None or goal.name not in planes:
+            return True
+        return planes[goal.name].beta < goal.beta + 3
 
     def estimates(
         self, program: Program, goals: Sequence[Goal], design: Array, stream: int, cov: float, slopes: bool

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from ..reliability.model import Array, ModelError
-from .advice import listing
+from .allocation import Systems
 from .checkpoints import Checkpoint, nested, part
 from .design import DesignModel
 from .directions import Directions
@@ -23,6 +23,7 @@ from .shortfalls import Shortfalls, of_planes, points_along, tangents_at, tangen
 MAX_ITERATIONS = 400
 RETREATS = 12
 CALM_STEPS = 3
+PATIENCE = 40  # iterations without a smaller violation, before the first feasible design
 
 
 @dataclass(frozen=True)
@@ -64,11 +65,11 @@ def _sound(program: Program, position: Position) -> tuple[Position, Evaluation, 
     else:
         tangents = tangents_at(state.margins, slots, points_along(levels, directions.alpha), program.width)
     if not tangents.defined.all():
-        return listing(slots.names[slot] for slot in np.flatnonzero(~tangents.defined))
+        return slots.named(~tangents.defined)
     if not program.at_means:
         directions = directions.towards(-tangents.inputs)
     short = of_planes(tangents, levels, tangents.scales(program.sizes(design)))
-    found = program.evaluate(state, design, levels, directions.alpha, short)
+    found = program.evaluate(state, design, levels, Systems(slots, directions.alpha), short)
     if not found.defined:
         return "the objective or a constraint"
     return replace(position, directions=directions), found, short
@@ -171,8 +172,8 @@ def _unrest(solution: Solution) -> Array:
     return np.where(solution.shortfalls.values > -0.5, solution.iterate.directions.unrest, 0.0)
 
 
-def _saved(position: Position, count: int, history: Array) -> dict[str, Array]:
-    return position.to_arrays() | {"count": np.array(count), "history": history}
+def _saved(position: Position, count: int, history: Array, least: Array) -> dict[str, Array]:
+    return position.to_arrays() | {"count": np.array(count), "history": history, "least": least}
 
 
 def single_loop(
@@ -181,9 +182,11 @@ def single_loop(
     """Iterates until the cost, the violation and the directions are all at rest."""
     position, count = Position.starting(program, start), 0
     history = np.zeros((0, 3))
+    least = np.array([np.inf, 0])  # the least violation so far, and its iteration
     checkpoint = Checkpoint(monitor, "single-loop", program, position.design)
     if (saved := checkpoint.recall()) is not None:
         position, count, history = Position.from_arrays(saved), int(saved["count"]), saved["history"]
+        least = saved["least"]
     limit = options.max_iterations or MAX_ITERATIONS
     while True:
         position, solution = advance(program, position, 0.2, 1.0 if start.free is None else 0.2)
@@ -200,10 +203,10 @@ def single_loop(
         calm = still and (met or violation <= 1e-3 * found.violation)
         if len(history) > CALM_STEPS and calm and _unrest(solution).max(initial=0) < 0.01:
             return replace(solution, iterations=count)
-        if count >= limit:
-            restless = listing(
-                program.slots.names[slot] for slot in np.flatnonzero(_unrest(solution) >= 0.01)
-            )
+        if found.violation < 0.99 * least[0]:
+            least = np.array([found.violation, count])
+        if count >= limit or (least[0] > 0.1 and count > least[1] + PATIENCE):
+            restless = program.slots.named(_unrest(solution) >= 0.01)
             cause = f": the design points of {restless} keep turning" if restless else ""
             return replace(solution, iterations=count, trouble=f"did not settle in {count} iterations{cause}")
-        checkpoint.store(partial(_saved, position, count, history))
+        checkpoint.store(partial(_saved, position, count, history, least))

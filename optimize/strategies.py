@@ -21,6 +21,7 @@ from .outcome import Monitor, Options, Outcome, Status
 from .program import FEASIBLE, Iterate, Program, Solution
 from .readings import Estimator
 from .single_loop import single_loop
+from .subset_shift import SubsetShift
 
 METHODS = ("auto", "deterministic", "single-loop", "sora", "pma", "ria", "subset-sora", "collaborative")
 
@@ -43,18 +44,25 @@ def _strategy(program: Program, margins: Margins, options: Options, monitor: Mon
     return partial(cycles, method.removeprefix("subset-"), **common)
 
 
-def _from_any_start(program: Program, start: Array, strategy: Strategy, dear: bool) -> Solution:
+def _spent(solution: Solution, options: Options) -> bool:
+    """Whether the user's limit on iterations forbids another attempt."""
+    return options.max_iterations is not None and solution.iterations >= options.max_iterations
+
+
+def _from_any_start(
+    program: Program, start: Array, strategy: Strategy, options: Options, dear: bool
+) -> Solution:
     """A start from which no feasible design is reached does not show that there is none."""
     best = strategy(program, Iterate(start))
-    count = best.iterations
     for share in (0.5,) if dear else (0.5, 0.95, 0.05):
         other = program.low + share * (program.high - program.low)
-        if not best.feasible and not np.allclose(other, start, rtol=1e-9, atol=0):
-            found = strategy(program, Iterate(other))
-            count += found.iterations
-            if found.feasible or found.evaluation.violation < 0.99 * best.evaluation.violation:
-                best = found
-    return replace(best, iterations=count)
+        if best.feasible or _spent(best, options) or np.allclose(other, start, rtol=1e-9, atol=0):
+            continue
+        found = strategy(program, Iterate(other))
+        slack = 1.01 if best.trouble and not found.trouble else 0.99
+        closer = found.feasible or found.evaluation.violation < slack * best.evaluation.violation
+        best = replace(found if closer else best, iterations=best.iterations + found.iterations)
+    return best
 
 
 def _estimator(options: Options, margins: Margins, program: Program) -> tuple[Estimator, list[Goal]]:
@@ -62,6 +70,8 @@ def _estimator(options: Options, margins: Margins, program: Program) -> tuple[Es
     name = options.reliability
     if name == "auto" or (name is None and options.method == "auto"):
         return Estimator(None, options.settings), list(program.goals)
+    if name in (None, "subset") and options.method == "subset-sora":
+        return SubsetShift("subset", options.settings), list(program.goals)
     if name is not None and name not in PLANES:
         return Estimator(name, options.settings), list(program.goals)
     return Estimator("auto", options.settings), [
@@ -74,30 +84,30 @@ def _optimum(
 ) -> Corrected:
     strategy, dear = _strategy(program, margins, options, monitor), margins.budget is not None
     estimator, goals = _estimator(options, margins, program)
-    if (
-        options.method == "subset-sora"
-        and options.reliability is None
-        and not program.unmodelled
-        and not program.at_means
-    ):
-        from .subset_sora import subset_sora
-
-        return subset_sora(program, start, options, monitor)
     if program.unmodelled:
-        found = explore(program, Iterate(start), goals, strategy, estimator, monitor)
+        found = explore(program, Iterate(start), 0, goals, strategy, estimator, monitor)
     else:
-        first = _from_any_start(program, start, strategy, dear)
+        first = _from_any_start(program, start, strategy, options, dear)
         found = Corrected(program, first, {})
         if program.at_means or not goals:
             return found
-        if not first.trouble and not (dear and estimator.method is None):
-            found = explore(program, first, goals, strategy, estimator, monitor)
-        if found.solution.trouble and options.method == "auto" and not dear and not options.max_iterations:
+        if not (first.trouble and options.method != "subset-sora") and not (
+            dear and estimator.method is None
+        ):
+            found = explore(program, first.iterate, first.iterations, goals, strategy, estimator, monitor)
+        if (
+            found.solution.trouble
+            and options.method == "auto"
+            and not dear
+            and not _spent(found.solution, options)
+        ):
             options.settings.progress("the linearized model does not settle; going on without it")
             program = replace(program, unmodelled=frozenset(goal.name for goal in goals))
             strategy = _strategy(program, margins, options, monitor)
-            bare = replace(found.solution, iterate=Iterate(found.solution.iterate.design))
-            found = explore(program, bare, goals, strategy, estimator, monitor)
+            last = found.solution
+            found = explore(
+                program, Iterate(last.iterate.design), last.iterations, goals, strategy, estimator, monitor
+            )
     if estimator.method is None and not found.solution.trouble and (found.solution.feasible or dear):
         found = calibrate(found, strategy, estimator, dear)
     return found
