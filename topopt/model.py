@@ -107,7 +107,7 @@ class ContinuumModel:
         return Gradients(values, inputs, in_density)
 
     def state(self, shape: Array, lost: tuple[int, ...], loads: int) -> Equilibrium | None:
-        """The equilibrium for one stiffness, which will be asked about so many `loads`; None if there is none."""
+        """The equilibrium of one stiffness, if it has one. It will be asked about so many `loads`."""
         remnant = self.remnant(lost)
         key = shape.tobytes(), remnant.lost
         many = not self.body.dear or loads >= self.body.loading.size

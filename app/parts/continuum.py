@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...fem.continuum import Domain
+from ...fem.grid import Grid
 from ...optimize.design import DesignModel
 from ...optimize.outcome import Monitor, Options, Outcome
 from ...reliability.events import components
@@ -20,7 +21,6 @@ from ...topopt.model import SOLVED, ContinuumModel
 from ...topopt.oversize import Surface
 from ...topopt.stage import Stage
 from ..expression import FormulaError, Node, output
-from ..objective import read_target
 from ..schema.document import Document
 from ..scope import Scope
 from .continuum_damage import Patches, affected, choose_depth, read_patches, rewrite_events
@@ -140,10 +140,11 @@ class Continuum(Part):
 
     def describe(self) -> list[str]:
         body, section, expansion = self.analysis.body, self.section, self.material.expansion
-        grid = " x ".join(map(str, getattr(body.domain, "cells", ()))) if section.grid else None
+        cells = " x ".join(map(str, body.domain.cells)) if isinstance(body.domain, Grid) else None
+        where = f"a grid of {cells}" if cells else f"the mesh {section.mesh}"
         law = "" if self.dimension == 3 else f", in plane {section.plane or 'stress'}"
         lines = [
-            f"A {self.dimension}D continuum on {f'a grid of {grid}' if grid else f'the mesh {section.mesh}'}{law}: "
+            f"A {self.dimension}D continuum on {where}{law}: "
             f"{len(self.void):,} cells and {np.sum(~body.held):,} unknowns.",
             f"Loads: {len(self.document.loads)}, in {max(1, len(self.cases))} case(s); "
             f"{body.loading.size} independent pattern(s) to solve.",
@@ -214,10 +215,7 @@ class Continuum(Part):
             scope.mistake(("damage",), "bears on nothing: no limit state reads a displacement or a stress")
             return
         assert self.document.damage is not None
-        targets = [
-            read_target(scope, n, entry) for n, entry in self.document.targets.items() if n in self.damaged
-        ]
-        self.depth = choose_depth(scope, self.document.damage, patches, min(targets, default=None)) or 0
+        self.depth = choose_depth(scope, self.document.damage, patches, self.damaged) or 0
 
         def without(lost: tuple[int, ...]) -> tuple[Mapping[Node, Node], Node]:
             responses = {node: self._output(replace(request, lost=lost)) for node, request in solved.items()}
@@ -242,5 +240,5 @@ class Continuum(Part):
                 if any(under[cells].any() for cells in read):
                     scope.warn(
                         f"The load at {load.name} acts on one node, where the stress grows without limit as "
-                        "cells shrink. Spread the load, or list a region around it in continuum.ignore_stress."
+                        "cells shrink. Spread it, or list a region around it in continuum.ignore_stress."
                     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from ...fem.continuum import Array
 from ...reliability.events import Component, components
@@ -78,8 +78,9 @@ def _refuse_lost_loads(
                 break
 
 
-def choose_depth(scope: Scope, section: DamageSection, patches: Patches, target: float | None) -> int | None:
-    """How many patches lost together are analysed; None if that cannot serve the tightest `target`."""
+def choose_depth(scope: Scope, section: DamageSection, patches: Patches, events: Sequence[str]) -> int | None:
+    """How many patches lost together are analysed; None if that cannot serve the targets on `events`."""
+    target = min((_target(scope, name) for name in events if name in scope.targets), default=None)
     count, probability = len(patches.cells), patches.probability
     depth = min(section.simultaneous or damage.default_depth(count, probability, target), count)
     key = ("damage", "simultaneous" if section.simultaneous else "probability")
@@ -88,15 +89,23 @@ def choose_depth(scope: Scope, section: DamageSection, patches: Patches, target:
         scope.mistake(key, f"{ways}; the limit is {damage.MOST_STATES:,}")
         return None
     rest = damage.beyond(count, probability, depth)
-    if target is not None and rest >= target:
+    if target is not None and 0 < target <= rest:
         scope.mistake(
             key,
             f"{depth + 1} or more of the {count} patches are lost together with a probability of {rest:.3g}. "
             f"That counts as failure, so the target of {target:.3g} cannot be met. Use fewer or rarer "
-            f"patches, or set simultaneous = {depth + 1} ({damage.state_count(count, depth + 1):,} analyses).",
+            f"patches, or set simultaneous = {depth + 1}, which takes "
+            f"{damage.state_count(count, depth + 1):,} analyses.",
         )
         return None
     return depth
+
+
+def _target(scope: Scope, name: str) -> float:
+    section, key = scope.targets[name]
+    if section.beta is not None:
+        return float(ndtr(-scope.number(section.beta, (*key, "beta"))))
+    return scope.number(section.pf or 0.0, (*key, "pf"))
 
 
 def affected(scope: Scope, responses: Sequence[Node]) -> dict[int, tuple[str, Node]]:
