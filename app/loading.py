@@ -9,6 +9,7 @@ from typing import Any
 from ..fem.continuum import StructureError
 from ..optimize.design import Target
 from ..reliability.model import ModelError
+from .event_reader import EventReader
 from .expression import FormulaError, leaves
 from .mistakes import InputError
 from .objective import read_constraints, read_objective, read_target
@@ -56,9 +57,12 @@ def load(
     for part, section in sections.items():
         _attempt(scope, section, part.bind, scope)
     scope.read_formulas()
-    _attempt(scope, "events", scope.read_events)
+    events = EventReader(scope)
+    _attempt(scope, "events", events.read_all)
+    for name, (_, key) in scope.targets.items():
+        _attempt(scope, "targets", events.require, name, key)
     pfs = {name: read_target(scope, name) for name in scope.targets}
-    objective = read_objective(scope, document.optimize)
+    objective = read_objective(scope, events, document.optimize)
     constraints = read_constraints(scope)
     for part, section in sections.items():
         _attempt(scope, section, part.finish, scope)

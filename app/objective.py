@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from scipy.special import ndtr
 
+from .event_reader import EventReader
 from .expression import FormulaError, Node, constant, leaf, leaves, substitute
 from .formula import parse_constraint
 from .schema.document import OptimizeSection
@@ -29,7 +30,7 @@ class Constraint:
     larger: Node
 
 
-def read_objective(scope: Scope, section: OptimizeSection) -> Objective | None:
+def read_objective(scope: Scope, events: EventReader, section: OptimizeSection) -> Objective | None:
     word, text = (
         ("minimize", section.minimize) if section.maximize is None else ("maximize", section.maximize)
     )
@@ -39,7 +40,7 @@ def read_objective(scope: Scope, section: OptimizeSection) -> Objective | None:
     node = scope.formula(text, key, risks=True)
     risks = [found for found in leaves(node) if found.op == "risk"]
     for risk in risks:
-        scope.event(risk.value, key)
+        events.require(risk.value, key)
     (node,) = substitute(
         [node], {risk: leaf("random", len(scope.random) + i) for i, risk in enumerate(risks)}
     )
@@ -85,7 +86,6 @@ def yardsticks(constraint: Constraint) -> list[Node]:
 def read_target(scope: Scope, name: str) -> float:
     """The target as a probability."""
     section, key = scope.targets[name]
-    scope.event(name, key)
     if section.pf is None:
         assert section.beta is not None
         beta = scope.number(section.beta, (*key, "beta"))

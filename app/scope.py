@@ -1,4 +1,4 @@
-"""The names of a problem, and what formulas and events that use them mean."""
+"""The names of a problem, and what the formulas that use them mean."""
 
 from __future__ import annotations
 
@@ -9,8 +9,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..reliability.events import Component, Event, children
-from .event_syntax import COMBINATIONS, parse_event
+from ..reliability.events import Component, Event
 from .expression import FormulaError, Node, constant, leaf, leaves, substitute, walk
 from .formula import parse_formula
 from .mistakes import InputError, Key, Mistake, dotted, suggest
@@ -18,9 +17,7 @@ from .operations import FUNCTIONS
 from .parts.part import Part
 from .schema.document import CorrelationSection, DesignSection, Document, RandomSection, TargetSection
 from .source import Source
-from .tokens import MAX_NESTING, NAME
-
-MAX_EVENT_SIZE = 1_000_000
+from .tokens import NAME
 
 # What a formula with a mistake stands for. It spreads to those that use it, which then add no mistake.
 UNKNOWN = leaf("unknown", None)
@@ -33,10 +30,6 @@ class _Pending(Exception):
 
     def __init__(self, *names: str) -> None:
         self.names = names
-
-
-class _Follows(Exception):
-    """An event uses one whose mistake is already noted."""
 
 
 class Scope:
@@ -57,14 +50,11 @@ class Scope:
         self.constraints: dict[str, tuple[str, Key]] = {}
         self._dropped = tuple(dropped)
         self._indices: dict[str, int] = {}
-        self._keys: dict[str, Key] = {}
+        self.names: dict[str, Key] = {}  # of values, with where each is declared
         self._values: dict[str, Node] = {}
         self._texts: dict[str, tuple[float | str, Key]] = {}
         self._limit_texts: dict[str, tuple[float | str, Key]] = {}
-        self._event_texts = {name: (text, ("events", name)) for name, text in document.events.items()}
-        self._open_events: list[str] = []
-        self._bad_events: set[str] = set()
-        self._extents: dict[int, tuple[Event, int, int]] = {}
+        self.event_texts = {name: (text, ("events", name)) for name, text in document.events.items()}
         for name, value in document.constants.items():
             self.declare_formula(name, value, ("constants", name))
         for name, design in document.design.items():
@@ -124,7 +114,7 @@ class Scope:
             self._texts[name] = (text, key)
 
     def declare_limit_state(self, name: str, text: float | str, key: Key) -> None:
-        other = self._limit_texts.get(name) or self._event_texts.get(name)
+        other = self._limit_texts.get(name) or self.event_texts.get(name)
         if other:
             self.mistake(key, f"the name '{name}' is already used by {dotted(other[1])}")
         self._limit_texts[name] = (text, key)
@@ -152,11 +142,6 @@ class Scope:
         for name, (text, key) in self._limit_texts.items():
             index = self.component(name, self.formula(text, key)).index
             self.events[name] = Component(index, name)
-
-    def read_events(self) -> None:
-        names = [name for part in self.parts for name in part.events()] + list(self._event_texts)
-        for name in names:
-            self._guarded(("events", name), self._named_event, name, ())
 
     def formula(self, value: float | str, key: Key, risks: bool = False) -> Node:
         """The meaning of a number or a formula. `risks` allows pf(event) in it."""
@@ -193,19 +178,6 @@ class Scope:
             return f"the {variable.op} variable '{names[variable.value]}'"
         return "a response of the model"
 
-    def event(self, text: str, key: Key) -> str | None:
-        """Makes sure that `events` holds the event `text`, a name or an expression, and gives its name."""
-        named = text in self._event_texts or text in self.events
-        found = (
-            self._guarded(key, self._named_event, text, ())
-            if named
-            else self._guarded(key, self._parse_event, text)
-        )
-        if found is None:
-            return None
-        self.events.setdefault(text, found)
-        return text
-
     def _follows(self, key: Key, message: str) -> bool:
         """Whether a mistake may be only the echo of an entry that was set aside."""
         for gone in self._dropped:
@@ -221,10 +193,10 @@ class Scope:
         """Reserves a name for one value; false if it is taken."""
         if not re.fullmatch(NAME, name):
             self.mistake(key, "a name starts with a letter, and holds only letters, digits and '_'")
-        elif name in self._keys:
-            self.mistake(key, f"the name '{name}' is already used by {dotted(self._keys[name])}")
+        elif name in self.names:
+            self.mistake(key, f"the name '{name}' is already used by {dotted(self.names[name])}")
             return False
-        self._keys[name] = key
+        self.names[name] = key
         return True
 
     def _guarded(self, key: Key, read: Callable[..., _T], *arguments: Any) -> _T | None:
@@ -232,8 +204,6 @@ class Scope:
             return read(*arguments)
         except FormulaError as error:
             self.mistake(key, str(error))
-        except _Follows:
-            pass
         return None
 
     def _definition(self, name: str) -> tuple[float | str, Key] | None:
@@ -291,68 +261,11 @@ class Scope:
         if arguments is None:
             if name in FUNCTIONS:
                 raise FormulaError(f"'{name}' is a function: write {name}(...)")
-            known = [*self._keys, *self._limit_texts, *offered]
+            known = [*self.names, *self._limit_texts, *offered]
             raise FormulaError(f"unknown name '{name}'.{suggest(name, known)}")
-        if name in self._keys:
+        if name in self.names:
             raise FormulaError(f"'{name}' is not a function. A product needs its '*'.")
         hint = " The natural logarithm is 'log'." if name == "ln" else suggest(name, [*FUNCTIONS, *offered])
         if not offered and name in ("ux", "uy", "uz", "stress", "force", "length", "von_mises", "compliance"):
             hint = " It exists only in a file with a [truss] or a [continuum]."
         raise FormulaError(f"unknown function '{name}'.{hint}")
-
-    def _named_event(self, name: str, arguments: tuple[str, ...]) -> Event:
-        label = f"{name}({', '.join(arguments)})" if arguments else name
-        if label in self._bad_events:
-            raise _Follows
-        if label in self._open_events:
-            circle = " -> ".join([*self._open_events[self._open_events.index(label) :], label])
-            raise FormulaError(f"the event is circular: {circle}")
-        if label not in self.events:
-            self.events[label] = (
-                self._own_event(label)
-                if label in self._event_texts
-                else self._built_in_event(name, arguments)
-            )
-        return self.events[label]
-
-    def _own_event(self, name: str) -> Event:
-        if len(self._open_events) >= MAX_NESTING / 2:
-            raise FormulaError(
-                f"events are named within one another more than {MAX_NESTING // 2} deep, which is the limit"
-            )
-        self._open_events.append(name)
-        text, key = self._event_texts[name]
-        event = self._guarded(key, self._parse_event, text)
-        self._open_events.pop()
-        if event is None:
-            self._bad_events.add(name)
-            raise _Follows
-        return event
-
-    def _built_in_event(self, name: str, arguments: tuple[str, ...]) -> Event:
-        for part in self.parts:
-            if event := part.event(name, arguments, self):
-                return event
-        if name in self._keys:
-            raise FormulaError(f"'{name}' is a value, not an event. Give it a limit state.")
-        known = COMBINATIONS if arguments else [*self.events, *self._event_texts, "collapse"]
-        raise FormulaError(f"unknown event '{name}'.{suggest(name, known)}")
-
-    def _parse_event(self, text: str) -> Event:
-        try:
-            event = parse_event(text, self._named_event)
-            size, depth = self._extent(event)
-        except RecursionError:
-            size, depth = 0, MAX_NESTING + 2
-        if depth > MAX_NESTING + 1:
-            raise FormulaError(f"it is nested more than {MAX_NESTING} deep, which is the limit")
-        if size > MAX_EVENT_SIZE:
-            raise FormulaError(f"written out it has {size:,} terms; the limit is {MAX_EVENT_SIZE:,}")
-        return event
-
-    def _extent(self, event: Event) -> tuple[int, int]:
-        """The number of terms and the depth of an event with its names written out."""
-        if id(event) not in self._extents:
-            sizes, depths = zip((0, 0), *map(self._extent, children(event)), strict=True)
-            self._extents[id(event)] = (event, 1 + sum(sizes), 1 + max(depths))
-        return self._extents[id(event)][1:]

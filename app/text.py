@@ -66,5 +66,7 @@ def _oddness(text: str) -> int:
     for word in re.findall(r"[^\W\d_]+", text):
         if not word.isascii():
             scripts = {unicodedata.name(letter, "LATIN").split()[0] for letter in word}
-            odd += len(scripts) > 1 or (scripts == {"LATIN"} and len(word) > 2 and min(word) > "z")
+            odd += len(scripts) > 1 or (
+                scripts == {"LATIN"} and min(word) > "z" and word.lower() not in "àéèå"
+            )
     return odd

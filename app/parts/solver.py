@@ -129,8 +129,8 @@ class SolverPart(Part):
         if failed:
             cause = model.failures.most_common(1)[0][0]
             warnings.append(
-                f"{failed} of {model.calls} calls of the solver '{self._name}' failed, and those points count "
-                f"as failures of the design. Most often: {cause}"
+                f"{failed} of {model.calls} calls of the solver '{self._name}' failed, and those points "
+                f"count as failures of the design. Most often: {cause}"
             )
         return {"solvers": {self._name: entry}}, warnings
 
