@@ -114,6 +114,15 @@ class RandomVector:
         """dx_i / dz_i: the deviation of the equivalent normal variables."""
         return self._columns.slope(self.to_z(u))
 
+    def local_spreads(self, x: Array) -> Array:
+        """`spreads` at physical points: the scale for a finite difference, also near the end of a range."""
+        z = np.clip(np.nan_to_num(self._columns.inverse(x)), -37, 37)
+        return np.fmax(self._columns.slope(z), 1e-6 * np.where(np.isfinite(self.stds), self.stds, 0))
+
+    def unmixed(self, dg_du: Array) -> Array:
+        """dg/dz, which unlike dg/du does not depend on the order of correlated variables."""
+        return self._mixed(dg_du, self._unmix.T) if len(self._tied) else dg_du
+
     def pullback(self, u: Array, dg_dx: Array) -> Array:
         """dg/du."""
         with np.errstate(invalid="ignore", over="ignore"):  # a gradient that is not finite stays so

@@ -1,0 +1,117 @@
+"""FOSM, FORM, SORM and the saddlepoint approximation as estimates, of one limit state or of a system.
+
+Each gives every limit state an index and a direction. A system of them is then integrated by MSR.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from .description import describe, described
+from .estimate import Estimate, Settings
+from .events import Component, Event, components
+from .form import CONSTANT, DesignPoint, beta_gradients, design_points
+from .fosm import at_means
+from .laws import log_density
+from .margins import Margins
+from .saddlepoint import saddlepoint_beta
+from .sorm import curvatures, second_order_betas
+from .system import SYSTEM_METHODS
+
+APPROXIMATIONS = ("fosm", "form", "sorm", "saddlepoint")
+
+
+def approximate(
+    margins: Margins, events: Mapping[str, Event], method: str, settings: Settings
+) -> dict[str, Estimate]:
+    """By one of `APPROXIMATIONS`, or by FORM and one of `SYSTEM_METHODS`."""
+    which = list(dict.fromkeys(index for event in events.values() for index in components(event)))
+    rough = margins.rough
+    if method == "fosm":
+        if not np.isfinite(margins.variables.stds).all():
+            warning = "FOSM needs a finite mean and deviation of every variable"
+            return dict.fromkeys(events, Estimate(np.nan, method, converged=False, warnings=(warning,)))
+        true, margins = margins, at_means(margins, which)
+        first = _unless_flat(true, design_points(margins, which))
+    else:
+        first = design_points(margins, which)
+    refined = {point.index: _refine(margins, point, method) for point in first}
+    alone = {event.index for event in events.values() if isinstance(event, Component)}
+    label = method if method in APPROXIMATIONS else "form"
+    singles = component_estimates(margins, [p for p in first if p.index in alone], refined, label, settings)
+    found = {}
+    for name, event in events.items():
+        if isinstance(event, Component):
+            result = singles[event.index]
+        else:
+            points = [refined[index][0] for index in components(event)]
+            result = SYSTEM_METHODS[method if method in SYSTEM_METHODS else "msr"](
+                margins, event, settings, points
+            )
+            if method in APPROXIMATIONS:
+                result = replace(result, details={**result.details, "components": method})
+        jumping = [margins.names[index] for index in components(event) if index in rough]
+        if jumping:
+            warning = (
+                f"{jumping[0]} has jumps and corners, which no tangent plane stands for: use a simulation"
+            )
+            result = replace(result, warnings=(*result.warnings, warning))
+        found[name] = result
+    return found
+
+
+def _unless_flat(true: Margins, points: list[DesignPoint]) -> list[DesignPoint]:
+    """A plane with no slope says nothing of a limit state that is not constant."""
+    flat = [point.index for point in points if point.reason == CONSTANT]
+    varying = {point.index for point in design_points(true, flat) if point.reason != CONSTANT}
+    reason = "its gradient is zero at the means"
+    return [
+        replace(p, beta=np.nan, converged=False, reason=reason) if p.index in varying else p for p in points
+    ]
+
+
+def _refine(margins: Margins, point: DesignPoint, method: str) -> tuple[DesignPoint, dict[str, Any]]:
+    """The point with the method's generalized index for beta, and the figures behind it."""
+    if not point.converged or not abs(point.beta) < 38 or method not in ("sorm", "saddlepoint"):
+        return point, {}
+    if method == "saddlepoint":
+        return replace(point, beta=saddlepoint_beta(margins, point)), {}
+    kappa = curvatures(margins, point)
+    betas = second_order_betas(point.beta, kappa)
+    if not betas:
+        reason = "the surface bends too sharply there for a second-order formula, or is undefined beside it"
+        return replace(point, converged=False, reason=reason), {}
+    formula = next(iter(betas))
+    details = {"formula": formula, **{name: float(ndtr(-beta)) for name, beta in betas.items()}}
+    return replace(point, beta=betas[formula]), {**details, "curvatures": kappa.tolist()}
+
+
+def component_estimates(
+    margins: Margins,
+    points: Sequence[DesignPoint],
+    refined: Mapping[int, tuple[DesignPoint, dict[str, Any]]],
+    method: str,
+    settings: Settings,
+) -> dict[int, Estimate]:
+    """The estimate of each limit state from FORM's point, with the index and details of `refined`."""
+    finite = [p for p in points if p.converged and np.isfinite(p.beta) and refined[p.index][0].converged]
+    fields = dict(zip((p.index for p in finite), describe(margins, finite), strict=True))
+    slopes = beta_gradients(margins, points) if settings.sensitivity else np.zeros((len(points), 0))
+    found = {}
+    for row, first in enumerate(points):
+        point, details = refined[first.index]
+        name = margins.names[point.index]
+        if not point.converged:
+            warning = f"{method.upper() if len(method) == 4 else method} failed on {name}: {point.reason}"
+            found[point.index] = Estimate(np.nan, method, converged=False, warnings=(warning,))
+            continue
+        sensitivity = -np.exp(log_density(np.array(point.beta))) * slopes[row] if slopes.shape[1] else None
+        reason = point.reason and f"{name} {'never' if point.beta > 0 else 'always'} fails: {point.reason}"
+        result = Estimate(
+            float(ndtr(-point.beta)), method, sensitivity=sensitivity, reason=reason, details=details
+        )
+        found[point.index] = described(result, fields[point.index]) if point.index in fields else result
+    return found

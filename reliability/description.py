@@ -1,0 +1,70 @@
+"""What a design point tells an engineer: where failure lies, what drives it, and the partial factors."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .estimate import Estimate
+from .form import DesignPoint
+from .margins import Margins
+from .model import Array
+from .variables import PARAMETERS
+
+LISTED = 100  # of more variables than this, only those that weigh most are listed
+
+
+def describe(margins: Margins, points: Sequence[DesignPoint]) -> list[dict[str, Any]]:
+    """The fields of an `Estimate` for each finite design point.
+
+    `alpha` is positive for a load. A partial factor is x* / mean for a load and mean / x* for a resistance.
+    `beta_sensitivities` are FORM's d beta / d parameter, each with the variable's other parameters fixed.
+    """
+    if not points:
+        return []
+    variables = margins.variables
+    u = np.array([point.u for point in points])
+    x, dg_dz = variables.to_x(u), -variables.unmixed(np.array([point.alpha for point in points]))
+    alpha = -dg_dz / np.linalg.norm(dg_dz, axis=1, keepdims=True)
+    with np.errstate(all="ignore"):  # what is not finite is not listed
+        # dg/dx / |grad g| follows from alpha, so this costs no call of the model.
+        dg_dx = np.where(dg_dz == 0, 0.0, dg_dz / variables.spreads(u))
+        factors = np.where(alpha * variables.means > 0, x / variables.means, variables.means / x)
+        given = [p for p in PARAMETERS if any(p in found.given for found in variables.marginals)]
+        rates = {p: variables.parameter_pullback(u, dg_dx, p) for p in given}
+
+    def listed(values: Array, columns: Array) -> dict[str, float]:
+        return {variables.names[i]: float(values[i]) + 0.0 for i in columns if np.isfinite(values[i])}
+
+    described = []
+    for row in range(len(points)):
+        columns = np.arange(variables.size)
+        if variables.size > LISTED:
+            columns = np.sort(np.argsort(-np.abs(alpha[row]), kind="stable")[:LISTED])
+            columns = columns[alpha[row, columns] != 0]
+        active = columns[np.abs(alpha[row, columns]) > 1e-9]
+        sensitivities = {
+            variables.names[i]: own
+            for i in active
+            if (own := {p: float(rates[p][row, i]) for p in variables.marginals[i].given})
+            and np.isfinite(list(own.values())).all()
+        }
+        details = {
+            "form_beta": points[row].beta,
+            "partial_factors": listed(factors[row], active[factors[row, active] > 0]),
+            "beta_sensitivities": sensitivities,
+        }
+        described.append(
+            {
+                "design_point": listed(x[row], columns),
+                "alpha": listed(alpha[row], columns),
+                "details": details,
+            }
+        )
+    return described
+
+
+def described(found: Estimate, fields: dict[str, Any]) -> Estimate:
+    """`found` with the fields that `describe` gave."""
+    return replace(found, **{**fields, "details": {**fields["details"], **found.details}})
