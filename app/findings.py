@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..optimize.outcome import Verdict
-from ..reliability.estimate import Estimate
+from ..reliability.estimate import Estimate, Settings
 from ..reliability.events import components
 from ..reliability.model import Array
 from .parts.part import Delivery, Part
@@ -26,6 +26,7 @@ class Findings:
     design: Array
     estimates: Mapping[str, Estimate]
     verdicts: Mapping[str, Verdict]
+    settings: Settings
 
     def events(self) -> dict[str, EventResult]:
         targets = {target.name: target.pf for target in self.problem.targets}
@@ -57,14 +58,17 @@ class Findings:
     def deliveries(self) -> dict[Part, Delivery]:
         problem = self.problem
         point = problem.point(self.design)
-        variables = problem.random.at(point.named)
+        margins = problem.model.at(self.design).margins
+        variables = margins.variables
         points = np.array([variables.means, self._critical(variables.means)]).reshape(2, variables.size)
         found = {}
         for part in problem.parts:
             inputs = problem.inputs(part, point, variables)
             nominal, critical = inputs.model.values(points, range(len(part.inputs)))
             density = point.density if part.cells else None
-            found[part] = Delivery(inputs, nominal, critical, density, self.estimates, problem.title)
+            found[part] = Delivery(
+                inputs, nominal, critical, density, self.estimates, problem.title, margins, self.settings
+            )
         return found
 
     def _critical(self, means: Array) -> Array:

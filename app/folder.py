@@ -19,7 +19,8 @@ _RESULT = "result.json"
 _OURS = (
     _RESULT,
     "report.html",
-    *(f"design.{end}" for end in ("vtu", "png", "stl", "inp", "dxf", "svg", "view.json")),
+    *(f"design.{end}" for end in ("vtu", "png", "stl", "inp", "dxf", "svg")),
+    *(f"{picture}.png" for picture in ("stress", "sequences", "fatigue")),
 )
 
 

@@ -72,7 +72,7 @@ def run(
         estimates = own | _estimates(problem, outcome.design, others, "form" if dear else "auto", side)
         sign = problem.objective.sign if problem.objective else 1.0
         result = _conclude(
-            Findings(problem, outcome.design, estimates, outcome.verdicts),
+            Findings(problem, outcome.design, estimates, outcome.verdicts, side),
             out,
             began,
             counts={"iterations": outcome.iterations, "limit_state_calls": outcome.search_calls},
@@ -121,7 +121,7 @@ def analyze(
         model = problem.model
         risks = np.array([estimates[name].pf for name in model.risks])
         return _conclude(
-            Findings(problem, chosen, estimates, {}),
+            Findings(problem, chosen, estimates, {}, settings),
             out,
             began,
             counts={"iterations": 0, "limit_state_calls": problem.tally.calls},

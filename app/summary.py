@@ -69,17 +69,17 @@ def _rows(result: Result) -> list[list[str]]:
     shown = targets if targets and result.command == "run" else events
     rows = [["event", "pf", "beta", "method", "target", "check"]]
     for name, event in shown[:_SHOWN]:
-        check = f"{_probability(event.check)} {'met' if event.verified else 'NOT MET'}" if event.check else ""
+        check = f"{probability(event.check)} {'met' if event.verified else 'NOT MET'}" if event.check else ""
         beta = "" if event.beta is None else f"{event.beta:.3f}"
         target = "" if event.target is None else f"{event.target:.3e}"
-        rows.append([name, _probability(event), beta, event.method, target, check])
+        rows.append([name, probability(event), beta, event.method, target, check])
     if len(shown) > _SHOWN:
         rows.append([f"and {len(shown) - _SHOWN} more", *[""] * 5])
     used = [column for column in zip(*rows, strict=True) if any(column[1:])]
     return [list(row) for row in zip(*used, strict=True)]
 
 
-def _probability(event: EventResult) -> str:
+def probability(event: EventResult) -> str:
     if event.pf is None:
         return "unknown"
     if event.pf == 0 and event.bounds and event.bounds[1]:

@@ -62,7 +62,7 @@ def _encoding(raw: bytes) -> str:
 
 def _oddness(text: str) -> int:
     """Counts what a wrong code page leaves: gaps, words of mixed script or all accents, signs in words."""
-    odd = 100 * text.count("\ufffd") + len(re.findall(r"[^\W\d][£¥³¹¼½¾¿¡¯][^\W\d]", text))
+    odd = 100 * text.count("\ufffd") + len(re.findall(r"[^\W\d][£¥³¹¼½¾¿¡¯][^\W\d]|[ΰΐ]|ς[^\W\d_]", text))
     for word in re.findall(r"[^\W\d_]+", text):
         if not word.isascii():
             scripts = {unicodedata.name(letter, "LATIN").split()[0] for letter in word}

@@ -31,6 +31,8 @@ class Delivery:
     density: Array | None
     estimates: Mapping[str, Estimate]  # by event
     title: str
+    margins: Margins  # the limit states at this design
+    settings: Settings
 
 
 class Part(ABC):
