@@ -18,9 +18,13 @@ class Analysis:
 
     def __init__(self, body: Body) -> None:
         self.body, self.domain = body, body.domain
-        self.stage = Stage()
-        self.map: Mapper = serial  # for the solves of damaged states
         self._workshop = Workshop(body)
+        self.begin(serial)
+
+    def begin(self, mapper: Mapper) -> None:
+        """Forgets earlier runs, so that each is repeatable. `mapper` gets the solves of damaged states."""
+        self.stage, self.map = Stage(), mapper
+        self._workshop.solves, self._workshop.iterations, self._workshop.starts = 0, 0, {}
         self._scales: dict[int, float] = {}
         self._ratios: dict[int, float] = {}
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -24,6 +25,7 @@ class Response:
     name: str
     kind: Kind
     case: int = 0
+    region: str | None = None  # responses of one region and kind share `where`
     where: Array | None = None  # the nodes of a displacement; the cells of a stress
     shares: Array | None = None  # the weights of a displacement's nodes
     axis: int = 0
@@ -50,11 +52,18 @@ class Body:
         """The column of the first amplitude. Those from POISSON up to it shape the stiffness matrix."""
         return FIELD + (0 if self.modes is None else len(self.modes))
 
+    @cached_property
+    def field_variance(self) -> Array:
+        """The variance of log E in each cell."""
+        assert self.modes is not None
+        variance: Array = np.einsum("kc,kc->c", self.modes, self.modes)
+        return variance
+
 
 def anchored(domain: Domain, held: Array, solid: Array) -> Array:
     """The cells of the mask `solid` without the pieces that the supports leave free to move."""
     labels = domain.pieces(solid)
-    supports = held.any(axis=1)
+    supports = np.asarray(held.any(axis=1))
     kept = np.zeros(labels.max() + 1, bool)
     for label in np.unique(labels[domain.around(supports) & solid]):
         nodes = domain.touched(labels == label)

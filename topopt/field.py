@@ -10,7 +10,7 @@ from ..fem.continuum import Array
 QUADRATURE_POINTS = 1500
 DEFAULT_TERMS = 100  # at most, unless more are asked for
 MOST_TERMS = 1000
-VARIANCE = 0.99
+VARIANCE = 0.999  # what is lost gathers at the corners, where stresses peak
 
 
 @dataclass(frozen=True)

@@ -48,11 +48,11 @@ class Loading:
                 else:
                     forces[case, load.amplitude, np.searchsorted(self.nodes, load.nodes)] += load.forces
         forces[:, :, held[self.nodes]] = 0.0
-        forces = forces.reshape(rows, len(self.nodes) * dimension)
-        self.nodal = orthonormal(forces)  # (patterns, nodes * dimension)
+        flat = forces.reshape(rows, len(self.nodes) * dimension)
+        self.nodal = orthonormal(flat)  # (patterns, nodes * dimension)
         self.gravity = orthonormal(weights.reshape(rows, dimension))  # (patterns, dimension)
         self.size = len(self.nodal) + len(self.gravity)
-        shares = [forces @ self.nodal.T, weights.reshape(rows, dimension) @ self.gravity.T]
+        shares = [flat @ self.nodal.T, weights.reshape(rows, dimension) @ self.gravity.T]
         # amplitudes @ mixing[case] are the coefficients of the patterns
         self.mixing = np.hstack(shares).reshape(cases, self.amplitudes, self.size)
 

@@ -145,7 +145,7 @@ class ContinuumModel:
             yield shapes[0], slice(None)
             return
         groups: dict[bytes, list[int]] = {}
-        for row in np.flatnonzero(finite):
+        for row in np.flatnonzero(finite).tolist():
             groups.setdefault(shapes[row].tobytes(), []).append(row)
         for rows in groups.values():
             yield shapes[rows[0]], np.array(rows)

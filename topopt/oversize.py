@@ -21,7 +21,7 @@ class Surface:
         everything = np.ones(len(faces.cells), bool)
         areas = [normal_shares(domain.points, *block).sum(axis=1) for block in faces.blocks(everything)]
         shares = np.abs(np.concatenate(areas)) / domain.volumes[faces.cells, None]
-        inner, bare = ~faces.outer, faces.outer & ~faces.within(held.any(axis=1))
+        inner, bare = ~faces.outer, faces.outer & ~faces.within(np.asarray(held.any(axis=1)))
         pairs = faces.cells[inner], faces.beyond[inner]
         self._inner = [csr_array((axis[inner], pairs), (count, count)) for axis in shares.T]
         self._outer = [np.bincount(faces.cells[bare], axis[bare], count) for axis in shares.T]
@@ -37,7 +37,9 @@ class Surface:
         projected = self._projected(density)
         exposure = np.linalg.norm(projected, axis=0)
         projected *= np.divide(slopes, exposure, out=np.zeros_like(exposure), where=exposure > 0)
-        found: Array = -sum(inner.T @ axis for inner, axis in zip(self._inner, projected, strict=True))
+        found: Array = -np.sum(
+            [inner.T @ axis for inner, axis in zip(self._inner, projected, strict=True)], 0
+        )
         return found
 
     def _projected(self, density: Array) -> Array:

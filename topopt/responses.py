@@ -100,7 +100,7 @@ def _linearize(state: Equilibrium, response: Response, coefficients: Array, key:
         half = _flexibility(state) @ coefficients
     else:
         half = state.loading.work(state.displacement(coefficients, key), state.weight)
-    return _Adjoint(half @ coefficients, 2 * half, lambda: state.displacement(coefficients, key), 2.0)
+    return _Adjoint(float(half @ coefficients), 2 * half, lambda: state.displacement(coefficients, key), 2.0)
 
 
 def _displacement(state: Equilibrium, response: Response, coefficients: Array, key: str | None) -> _Adjoint:
@@ -112,7 +112,7 @@ def _displacement(state: Equilibrium, response: Response, coefficients: Array, k
         if own is not None:
             return state.displacement(own)
         # The adjoint is the same in every load case.
-        return state.remember((id(response.where), response.axis), unit_load)
+        return state.remember((response.region, response.axis), unit_load)
 
     def unit_load() -> Array:
         load = np.zeros(state.loading.held.shape)
@@ -186,7 +186,7 @@ def _flexibility(state: Equilibrium) -> Array:
     def compute() -> Array:
         work = np.array([state.loading.work(u, state.weight) for u in state.patterns])
         work = work.reshape(state.loading.size, state.loading.size)
-        return (work + work.T) / 2
+        return np.asarray(work + work.T) / 2
 
     return state.remember("flexibility", compute)
 
@@ -208,7 +208,7 @@ def _deviators(state: Equilibrium, response: Response) -> Array:
         found *= state.stiffness.stress_factors(cells)[:, None]
         return found
 
-    return state.remember(("deviators", id(response.where)), compute)
+    return state.remember(("deviators", response.region), compute)
 
 
 def _power(state: Equilibrium) -> float:

@@ -89,8 +89,7 @@ class Stiffness:
         self.nu, self.oversize = float(shape[0]), float(shape[OVERSIZE - POISSON])
         self.field: Array | None = None
         if self.body.modes is not None:
-            modes = self.body.modes
-            self.field = np.exp(shape[FIELD - POISSON :] @ modes - 0.5 * np.einsum("kc,kc->c", modes, modes))
+            self.field = np.exp(shape[FIELD - POISSON :] @ self.body.modes - self.body.field_variance / 2)
         self.cover: Array | None = None
         if remnant.exposure is not None:
             self.cover = np.maximum(1 + self.oversize * remnant.exposure, THINNEST)

@@ -11,6 +11,7 @@ from ...fem.continuum import Domain
 from ...fem.grid import Grid
 from ...optimize.design import DesignModel
 from ...optimize.outcome import Monitor, Options, Outcome
+from ...reliability.estimate import Settings
 from ...reliability.events import components
 from ...reliability.model import Array
 from ...topopt.analysis import Analysis
@@ -19,7 +20,6 @@ from ...topopt.layout import Layout
 from ...topopt.loading import Loading
 from ...topopt.model import SOLVED, ContinuumModel
 from ...topopt.oversize import Surface
-from ...topopt.stage import Stage
 from ..expression import FormulaError, Node, output
 from ..schema.document import Document
 from ..scope import Scope
@@ -129,6 +129,9 @@ class Continuum(Part):
         self.analysis = Analysis(body)
         self._check_responses(scope, body)
 
+    def begin(self, settings: Settings, folder: Path | None) -> None:
+        self.analysis.begin(settings.map)
+
     def full(self) -> Array:
         return np.where(self.void, 0.0, 1.0)
 
@@ -201,11 +204,7 @@ class Continuum(Part):
         from ...topopt.driver import shape
 
         assert self.layout is not None
-        self.analysis.map = options.settings.map
-        try:
-            return shape(model, options, monitor, analysis=self.analysis, layout=self.layout)
-        finally:
-            self.analysis.stage = Stage()
+        return shape(model, options, monitor, analysis=self.analysis, layout=self.layout)
 
     def _add_damage(self, scope: Scope, patches: Patches) -> None:
         solved = {self._output(request): request for request in self.requests if request.kind in SOLVED}

@@ -165,5 +165,5 @@ def read_supports(scope: Scope, regions: Regions, supports: Mapping[str, str]) -
         if region is None:
             sound = False
         else:
-            held[np.ix_(region.nodes, [axes.index(letter) for letter in letters])] = True
+            held[region.nodes] |= [axis in letters for axis in axes]
     return held if sound else None

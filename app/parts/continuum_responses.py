@@ -95,5 +95,7 @@ def build_responses(
             where = cells[request.region]
         case = 0 if request.case is None else cases.index(request.case)
         axis = AXES.index(request.name[1]) if request.kind == "displacement" else 0
-        found.append(Response(str(request), request.kind, case, where, shares, axis, request.lost))
+        found.append(
+            Response(str(request), request.kind, case, request.region, where, shares, axis, request.lost)
+        )
     return found

@@ -38,7 +38,7 @@ class FieldSection(Section):
     kernel: Annotated[Literal["gaussian", "exponential"], AnyCase] = "gaussian"
     """The correlation of log E at a distance of r lengths: exp(-r^2) or exp(-r)."""
     terms: Count | None = None
-    """How many Karhunen-Loève terms to keep. By default, enough for 99 % of the variance."""
+    """How many Karhunen-Loève terms to keep. By default, enough for 99.9 % of the variance."""
 
 
 class ContinuumSection(Section):
