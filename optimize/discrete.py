@@ -16,9 +16,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..reliability.events import components
+from ..reliability.methods import simulate
 from ..reliability.model import Array, ModelError
 from .check import PILOT_CALLS, STEERING, true_offsets
-from ..reliability.methods import simulate
 from .design import DesignModel
 from .outcome import Monitor, Options, Outcome
 from .starts import Search, spread, succeeded
