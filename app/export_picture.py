@@ -47,7 +47,8 @@ def draw_part(path: Path, part: DeliveredPart, skin: Surface | None, stress: Arr
             _draw_skin(axes, skin, colours, view)
     _draw_conditions(axes, part, view, max(width, height))
     axes.margins(0.04)
-    figure.savefig(path, format="png", metadata={"Software": None})
+    # The report's viewer starts from the same side.
+    figure.savefig(path, format="png", metadata={"View": "".join(f"{x:.4f} " for x in view.ravel())})
 
 
 def _view(part: DeliveredPart) -> Array:

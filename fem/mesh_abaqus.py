@@ -24,7 +24,6 @@ _FAMILIES = {
         6: "wedge",
         8: "hexahedron",
         20: "hexahedron20",
-        27: "hexahedron27",
     },
     r"(?:CPS|CPE|DC2D|STRI|S|M3D|R3D)(\d)": {
         3: "triangle",

@@ -45,6 +45,10 @@ class Kind:
         """Quadrature points, (q, dimension), and their weights."""
         from skfem.quadrature import get_quadrature
 
+        if self.element == "Wedge1":  # the weights of scikit-fem 12's own rule sum to half the volume
+            (across, areas), (along, lengths) = KINDS["triangle6"].rule(), KINDS["line3"].rule()
+            points = np.column_stack([across.repeat(len(along), axis=0), np.tile(along, (len(across), 1))])
+            return points, np.outer(areas, lengths).ravel()
         points, weights = get_quadrature(self._element.refdom, self.degree)
         if self.degree == 1:  # scikit-fem has no one-point rule for triangles
             return self.centre, weights.sum(keepdims=True)

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-
 from .continuum import StructureError
 from .mesh import Mesh
 from .mesh_abaqus import read_abaqus
