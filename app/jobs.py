@@ -60,7 +60,7 @@ def run(
         raise InputError("resume needs `out`, the folder of the run that was stopped")
     recorder = Recorder(callback)
     with working(problem, seed, out, workers, scheduler, progress) as settings:
-        options = replace(options, settings=settings)
+        options, solved = replace(options, settings=settings), problem.solves
         if out is not None:
             recorder.keep_in(Path(out), problem, options, resume)
         driver = next(filter(None, (part.driver() for part in problem.parts)), optimize)
@@ -75,6 +75,7 @@ def run(
             Findings(problem, outcome.design, estimates, outcome.verdicts, side),
             out,
             began,
+            solved,
             counts={"iterations": outcome.iterations, "limit_state_calls": outcome.search_calls},
             warnings=[*outcome.warnings, *recorder.warnings],
             details=outcome.details,
@@ -115,7 +116,7 @@ def analyze(
     if max_calls is not None and max_calls < 1:
         raise InputError(f"--max-calls must be at least 1, not {max_calls}")
     with working(problem, seed, out, workers, scheduler, progress) as settings:
-        chosen = _design(problem, design)
+        chosen, solved = _design(problem, design), problem.solves
         settings = replace(settings, cov=cov, max_calls=max_calls or settings.max_calls)
         estimates = _estimates(problem, chosen, problem.events, method, settings)
         model = problem.model
@@ -124,6 +125,7 @@ def analyze(
             Findings(problem, chosen, estimates, {}, settings),
             out,
             began,
+            solved,
             counts={"iterations": 0, "limit_state_calls": problem.tally.calls},
             warnings=[],
             details={},
@@ -241,6 +243,7 @@ def _conclude(
     findings: Findings,
     out: str | Path | None,
     began: float,
+    solved: int,
     counts: dict[str, int],
     warnings: list[str],
     details: Mapping[str, Any],
@@ -259,7 +262,7 @@ def _conclude(
     values = problem.at_means(problem.definitions, problem.point(design))
     counts |= {
         "check_calls": sum(verdict.check.calls for verdict in findings.verdicts.values()),
-        "fe_solves": sum(part.solves for part in problem.parts),
+        "fe_solves": problem.solves - solved,
         "cells": problem.cells,
     }
     source = problem.source

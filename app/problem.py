@@ -55,6 +55,10 @@ class Problem:
     def cells(self) -> int:
         return sum(part.cells for part in self.parts)
 
+    @property
+    def solves(self) -> int:
+        return sum(part.solves for part in self.parts)
+
     @cached_property
     def model(self) -> DesignModel:
         space = self.named

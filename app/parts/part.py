@@ -45,8 +45,12 @@ class Part(ABC):
     inputs: tuple[Node, ...] = ()  # the columns of its model's `x`
     cells = 0  # how many cell densities it adds to the design variables
     budget: int | None = None  # if calls are dear, how many points one estimate may spend
-    solves = 0  # finite-element solves or solver calls so far
     compiled = False  # whether it runs numba kernels, whose first compilation is announced
+
+    @property
+    def solves(self) -> int:
+        """Finite-element solves or solver calls so far."""
+        return 0
 
     @abstractmethod
     def offers(self) -> Iterable[str]:
@@ -94,9 +98,8 @@ class Part(ABC):
         """A few responses, by label, that `betaform check` shows to prove that the model can be solved."""
         return {}
 
-    def begin(self, settings: Settings, folder: Path | None) -> None:
+    def begin(self, settings: Settings, folder: Path | None) -> None:  # noqa: B027
         """Called before each job, with its mapper and its result folder, and with neither after it."""
-        self.solves = 0
 
     def rough(self) -> frozenset[int]:
         """The outputs that have jumps."""

@@ -48,6 +48,10 @@ class SolverPart(Part):
             message = "this file would run a program or Python code. If you trust it, add --allow-code."
             scope.mistake(self._key, message)
 
+    @property
+    def solves(self) -> int:
+        return self._model.calls
+
     def offers(self) -> Iterable[str]:
         return self._outputs
 
@@ -123,7 +127,7 @@ class SolverPart(Part):
 
     def review(self, delivery: Delivery) -> tuple[Mapping[str, Any], list[str]]:
         model = self._model
-        self.solves, failed = model.calls, model.failures.total()
+        failed = model.failures.total()
         entry = {"calls": model.calls, "failed": failed, "cached": self._reused}
         warnings = []
         if failed:
