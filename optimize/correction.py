@@ -31,6 +31,7 @@ Strategy = Callable[[Program, Iterate], Solution]
 MAX_CYCLES, MAX_CALIBRATIONS = 50, 6
 NEAR = 0.7  # a target with more beta than this to spare is not corrected
 WIDEST = 0.3  # move limit, as a share of a variable's size
+NEEDLESS_GAIN = 4e-4  # simulated gradients that save less of the cost are not worth their scatter
 COST_ERROR, FINEST_COV = 7e-4, 0.001
 
 
@@ -127,33 +128,24 @@ def _gain(
     lacks: Mapping[str, float],
     solution: Solution,
 ) -> float:
-    """How much cheaper the `solution` of the corrected `program` is than `design` brought on target."""
+    """By what share the `solution` of the corrected `program` is cheaper than `design` brought on target."""
+    if solution.trouble or not solution.feasible:
+        return math.inf
     risks = [
         program.correction(goal, design)[0] + (planes[goal.name].beta if goal.name in planes else 0.0)
         for goal in program.goals
         if goal.beta is None
     ]
     cost = program.model.at(design).cost(program.risk_probabilities(risks)[0]).value
-    return cost + sum(solution.price(name) * lack for name, lack in lacks.items()) - solution.evaluation.cost
+    cost += sum(solution.price(name) * lack for name, lack in lacks.items())
+    return abs(cost - solution.evaluation.cost) / _scale(program, solution)
 
 
-def _settled(
-    program: Program,
-    design: Array,
-    planes: Mapping[str, Reading],
-    readings: Mapping[str, Reading],
-    solution: Solution,
-) -> bool:
-    """Whether the readings at `design` were close to their targets, and the step from there gained little."""
-    noisy = any(reading.error > 0 for reading in readings.values())
-    lacks, scale = _shortfalls(program, readings), _scale(program, solution)
-    for name, lack in lacks.items():
-        active = solution.price(name) > 1e-6 * scale
-        if (abs(lack) if active else lack) > (max(0.03, 3 * readings[name].error) if noisy else FEASIBLE):
-            return False
-    return (
-        solution.feasible
-        and abs(_gain(program, design, planes, lacks, solution)) <= (1e-4 if noisy else 1e-6) * scale
+def _miss(program: Program, lacks: Mapping[str, float], solution: Solution) -> float:
+    """The largest distance in beta from a target that is violated, or that `solution` finds active."""
+    least = 1e-6 * _scale(program, solution)
+    return max(
+        (abs(lack) if solution.price(name) > least else lack for name, lack in lacks.items()), default=0.0
     )
 
 
@@ -229,13 +221,27 @@ def explore(
         solution = strategy(program, now.iterate)
         solution = replace(solution, iterations=now.iterations + solution.iterations)
 
+        lacks = _shortfalls(base, readings)
+        gain, miss = _gain(program, design, planes, lacks, solution), _miss(program, lacks, solution)
+        noise = max((reading.error for reading in readings.values()), default=0.0)
+        if noise and now.cycles == 0 and not base.unmodelled and gain <= NEEDLESS_GAIN and miss <= 0.1:
+            program = base.corrected({name: Correction(own.offset) for name, own in corrections.items()})
+            level = strategy(program, now.iterate)
+            return Corrected(
+                program, replace(level, iterations=solution.iterations + level.iterations), readings
+            )
         limits = now.limits.after(solution.iterate.design - design, sizes, WIDEST)
-        lack = max(_shortfalls(base, readings).values(), default=0.0)
+        lack = max(lacks.values(), default=0.0)
         idle = np.abs(limits.step).max() < 1e-3 or abs(solution.evaluation.violation - lack) < 0.01 * lack
         offsets = np.array([program.correction(goal, solution.iterate.design)[0] for goal in goals])
         blocked = now.blocked + 1 if idle and not solution.feasible else 0
         now = Progress(solution.iterate, offsets, limits, now.cycles + 1, solution.iterations, blocked)
-        if solution.trouble or blocked >= 2 or _settled(program, design, planes, readings, solution):
+        settled = (
+            gain <= 1e-4 and miss <= max(0.03, min(3 * noise, 0.1))
+            if noise
+            else gain <= 1e-6 and miss <= FEASIBLE
+        )
+        if solution.trouble or blocked >= 2 or settled:
             return Corrected(program, solution, readings)
         # `auto` gives up on its planes sooner, as it can go on without them.
         if now.cycles >= (MAX_CYCLES if base.unmodelled or estimator.method else MAX_CYCLES // 3):
@@ -270,7 +276,9 @@ def _widened(program: Program) -> Program:
     return replace(program, corrections=corrections, low=low, high=high)
 
 
-def calibrate(found: Corrected, strategy: Strategy, estimator: Estimator, dear: bool) -> Corrected:
+def calibrate(
+    found: Corrected, goals: list[Goal], strategy: Strategy, estimator: Estimator, dear: bool
+) -> Corrected:
     """Puts the active targets on their true probabilities by precise simulations, with the slopes held."""
     program, solution = found.program, found.solution
     count = solution.iterations
@@ -279,11 +287,11 @@ def calibrate(found: Corrected, strategy: Strategy, estimator: Estimator, dear: 
         design = solution.iterate.design
         estimator.settings.progress(f"calibration {number}: simulation to a c.o.v. of {100 * cov:.2g} %")
         planes = plane_readings(program, solution.iterate)
-        readings = estimator.read(program, program.goals, design, number, cov, False)
+        readings = estimator.read(program, goals, design, number, cov, False)
         if (failure := _failure(readings)) is not None:
             return replace(found, solution=replace(solution, iterations=count, trouble=failure))
         corrections, largest = {}, 0.0
-        for goal in program.goals:
+        for goal in goals:
             plane, true = planes.get(goal.name, Reading(0.0)), readings[goal.name]
             shift = (
                 _correction(program, goal, design, design, plane, true).offset

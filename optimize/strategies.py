@@ -89,6 +89,10 @@ def _optimum(
     else:
         first = _from_any_start(program, start, strategy, options, dear)
         found = Corrected(program, first, {})
+        # A goal without scatter is certain or impossible, and its planes are exact.
+        goals = [
+            goal for goal in goals if first.shortfalls.level[program.slots.system(goal.name).slots].any()
+        ]
         if program.at_means or not goals:
             return found
         if not (first.trouble and options.method != "subset-sora") and not (
@@ -109,7 +113,7 @@ def _optimum(
                 program, Iterate(last.iterate.design), last.iterations, goals, strategy, estimator, monitor
             )
     if estimator.method is None and not found.solution.trouble and (found.solution.feasible or dear):
-        found = calibrate(found, strategy, estimator, dear)
+        found = calibrate(found, goals, strategy, estimator, dear)
     return found
 
 
