@@ -128,7 +128,7 @@ def _serve() -> None:
     """Answers each question with (failure, answer), until the asking process closes the pipe."""
     questions, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)  # what the function prints goes to standard error
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # thousands of calls would bury the progress; stderr stays
     sys.path[:], code, outputs = pickle.load(questions)
     function, values = None, {}
     while True:

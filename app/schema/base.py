@@ -1,9 +1,10 @@
 """The building blocks of every section."""
 
-import math
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, WithJsonSchema
+
+LARGEST = 1e100  # so that a product of three cannot overflow
 
 
 class Section(BaseModel):
@@ -17,8 +18,8 @@ def _number_or_formula(value: Any) -> float | str:
         return value
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise ValueError("must be a number, or a formula in quotes")
-    if abs(value) > 1e308 or not math.isfinite(value):
-        raise ValueError("must be a finite number")
+    if not abs(value) <= LARGEST:
+        raise ValueError(f"must be a finite number, of size {LARGEST:g} at most")
     return float(value)
 
 
