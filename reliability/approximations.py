@@ -10,16 +10,19 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from .cumulants import saddlepoint_beta
 from .description import describe, described
 from .estimate import Estimate, Settings
 from .events import Component, Event, components
 from .form import CONSTANT, DesignPoint, beta_gradients, design_points
-from .fosm import at_means
 from .laws import log_density
 from .margins import Margins
-from .saddlepoint import saddlepoint_beta
-from .sorm import curvatures, second_order_betas
+from .mean_value import at_means
+from .rationing import Rationed
+from .second_order import curvatures, second_order_betas
+from .simulation import NEGLIGIBLE
 from .system import SYSTEM_METHODS
+from .undefined import undefined_nearby, undefined_probability
 
 APPROXIMATIONS = ("fosm", "form", "sorm", "saddlepoint")
 
@@ -29,6 +32,44 @@ def approximate(
 ) -> dict[str, Estimate]:
     """By one of `APPROXIMATIONS`, or by FORM and one of `SYSTEM_METHODS`."""
     which = list(dict.fromkeys(index for event in events.values() for index in components(event)))
+    before = margins.tally.calls
+    if margins.budget is None:
+        found = _flagged(margins, events, _approximate(margins, which, events, method, settings), settings)
+    else:
+        ration = Rationed(margins, margins.budget * len(events))
+        found = _approximate(ration.as_margins(), which, events, method, settings)
+        spent = (f"the budget of {margins.budget} calls ran out before {method} was done",)
+        found = {
+            n: replace(e, warnings=spent) if ration.refused and not e.converged else e
+            for n, e in found.items()
+        }
+    share = (margins.tally.calls - before) // len(events)
+    return {name: replace(result, calls=share) for name, result in found.items()}
+
+
+def _flagged(
+    margins: Margins, events: Mapping[str, Event], found: dict[str, Estimate], settings: Settings
+) -> dict[str, Estimate]:
+    """With the probability of NaN, which these methods do not see, wherever there is some."""
+    which = list(dict.fromkeys(index for event in events.values() for index in components(event)))
+    betas = [abs(result.beta) for result in found.values() if 0 < result.pf < 1]
+    suspects = undefined_nearby(margins, which, float(np.clip(min(betas, default=4) + 1, 4, 7)))
+    if not suspects:
+        return found
+    undefined = undefined_probability(margins, sorted(suspects), settings)
+    warning = f"the model is undefined (NaN) with a probability of about {undefined:.2g}, which pf leaves out"
+    return {
+        name: replace(result, undefined=undefined, warnings=(*result.warnings, warning))
+        if undefined > 1e-3 * np.nan_to_num(result.pf) + NEGLIGIBLE
+        and suspects.intersection(components(events[name]))
+        else result
+        for name, result in found.items()
+    }
+
+
+def _approximate(
+    margins: Margins, which: list[int], events: Mapping[str, Event], method: str, settings: Settings
+) -> dict[str, Estimate]:
     rough = margins.rough
     if method == "fosm":
         if not np.isfinite(margins.variables.stds).all():
@@ -41,25 +82,18 @@ def approximate(
     refined = {point.index: _refine(margins, point, method) for point in first}
     alone = {event.index for event in events.values() if isinstance(event, Component)}
     label = method if method in APPROXIMATIONS else "form"
-    singles = component_estimates(margins, [p for p in first if p.index in alone], refined, label, settings)
+    singles = _component_estimates(margins, [p for p in first if p.index in alone], refined, label, settings)
     found = {}
     for name, event in events.items():
-        if isinstance(event, Component):
-            result = singles[event.index]
-        else:
+        if not isinstance(event, Component):
             points = [refined[index][0] for index in components(event)]
-            result = SYSTEM_METHODS[method if method in SYSTEM_METHODS else "msr"](
-                margins, event, settings, points
-            )
-            if method in APPROXIMATIONS:
-                result = replace(result, details={**result.details, "components": method})
-        jumping = [margins.names[index] for index in components(event) if index in rough]
-        if jumping:
-            warning = (
-                f"{jumping[0]} has jumps and corners, which no tangent plane stands for: use a simulation"
-            )
-            result = replace(result, warnings=(*result.warnings, warning))
-        found[name] = result
+            result = SYSTEM_METHODS.get(method, SYSTEM_METHODS["msr"])(margins, event, settings, points)
+            found[name] = result if label == "form" else replace(result, method=method)
+        elif event.index in rough:
+            warning = f"{event.name} has jumps, which no tangent plane stands for: use a simulation"
+            found[name] = replace(singles[event.index], warnings=(*singles[event.index].warnings, warning))
+        else:
+            found[name] = singles[event.index]
     return found
 
 
@@ -89,7 +123,7 @@ def _refine(margins: Margins, point: DesignPoint, method: str) -> tuple[DesignPo
     return replace(point, beta=betas[formula]), {**details, "curvatures": kappa.tolist()}
 
 
-def component_estimates(
+def _component_estimates(
     margins: Margins,
     points: Sequence[DesignPoint],
     refined: Mapping[int, tuple[DesignPoint, dict[str, Any]]],

@@ -25,8 +25,8 @@ def describe(margins: Margins, points: Sequence[DesignPoint]) -> list[dict[str, 
         return []
     variables = margins.variables
     u = np.array([point.u for point in points])
-    x, dg_dz = variables.to_x(u), -variables.unmixed(np.array([point.alpha for point in points]))
-    alpha = -dg_dz / np.linalg.norm(dg_dz, axis=1, keepdims=True)
+    normals = np.array([point.alpha for point in points])
+    x, alpha, dg_dz = variables.to_x(u), variables.weights(normals), -variables.unmixed(normals)
     with np.errstate(all="ignore"):  # what is not finite is not listed
         # dg/dx / |grad g| follows from alpha, so this costs no call of the model.
         dg_dx = np.where(dg_dz == 0, 0.0, dg_dz / variables.spreads(u))
@@ -63,6 +63,12 @@ def describe(margins: Margins, points: Sequence[DesignPoint]) -> list[dict[str, 
             }
         )
     return described
+
+
+def design_point_list(margins: Margins, points: Sequence[DesignPoint]) -> list[dict[str, Any]]:
+    """The nearest few of a limit state's design points."""
+    nearest = describe(margins, points[:10])
+    return [{"beta": fields["details"]["form_beta"], "x": fields["design_point"]} for fields in nearest]
 
 
 def described(found: Estimate, fields: dict[str, Any]) -> Estimate:

@@ -86,10 +86,8 @@ def adapt(
         ):
             best = trial
         if (
-            (best.worth > 100
-            and (best.variance < 2 * rows * cov**2 or best.variance < 1.2 or idle))
-            or idle > 3
-        ):
+            best.worth > 100 and (best.variance < 2 * rows * cov**2 or best.variance < 1.2 or idle)
+        ) or idle > 3:
             break
         heavy = fit(u, tempered(2 * log_weights, 20), shaped=False)
         depth = float(ndtri_exp(min(level, -0.7)))

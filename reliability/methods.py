@@ -1,42 +1,128 @@
-"""The probability of events by any method."""
+"""The probability of events, by any method."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
 
 from .approximations import APPROXIMATIONS, approximate
+from .description import describe, described, design_point_list
 from .estimate import Estimate, Settings
-from .events import Event
+from .events import Component, Event, components
 from .failure import Failure
 from .margins import Margins
 from .modes import Atlas
+from .pathwise import design_count
 from .samplers import SAMPLERS, sampled
+from .sampling import conclude, sums_of
+from .survey import survey
 from .system import SYSTEM_METHODS
 
-METHODS = (*SAMPLERS, *APPROXIMATIONS, *SYSTEM_METHODS, "b3")
+METHODS = (*SAMPLERS, "kriging", *APPROXIMATIONS, *SYSTEM_METHODS, "b3")
+AMPLE = 30_000  # a budget that is enough to explore the true model
+MINOR = 1e-4  # a part of a system that is this much less likely than the system is not worth many calls
+DEFAULTS = Settings()
 
 
-def estimate(
-    margins: Margins, event: Event, method: str = "auto", settings: Settings = Settings()
-) -> Estimate:
-    return estimate_all(margins, {"event": event}, method, settings)["event"]
+def estimate(margins: Margins, event: Event, method: str = "auto", settings: Settings = DEFAULTS) -> Estimate:
+    """The probability of `event` by one of `METHODS`."""
+    return estimate_all(margins, {"": event}, method, settings)[""]
+
+
+def simulate(margins: Margins, event: Event, settings: Settings = DEFAULTS) -> Estimate:
+    """The probability of `event` by a cross-checked simulation of the true limit states."""
+    return _with_undefined(_general(margins, {"": event}, "auto", settings)[""])
 
 
 def estimate_all(
-    margins: Margins, events: Mapping[str, Event], method: str = "auto", settings: Settings = Settings()
+    margins: Margins, events: Mapping[str, Event], method: str = "auto", settings: Settings = DEFAULTS
 ) -> dict[str, Estimate]:
+    """The probabilities of several events, which share their design points and surrogates.
+
+    A method that has nothing of its own for an event takes the nearest one: FORM for a single limit state
+    under a system method, MSR for a system under a component method, and both where `b3` finds no sequences.
+    """
+    if method not in METHODS:
+        raise ValueError(f"unknown method {method!r}; the choices are {', '.join(METHODS)}")
     found = {}
     for name, event in events.items():
         if margins.specialist and (own := margins.specialist(margins, event, method, settings)):
             found[name] = own
     rest = {name: event for name, event in events.items() if name not in found}
-    if method in SAMPLERS and margins.size:
-        atlas = Atlas(margins)
-        found |= {
-            name: sampled(Failure(margins, event), atlas, method, settings) for name, event in rest.items()
-        }
-    else:
-        found |= approximate(margins, rest, method, settings)
-    return {name: found[name] for name in events}
+    if rest:
+        found |= _general(margins, rest, "form" if method == "b3" else method, settings)
+    return {name: _with_undefined(found[name]) for name in events}
 
 
-def simulate(margins: Margins, event: Event, settings: Settings = Settings()) -> Estimate:
-    return sampled(Failure(margins, event), Atlas(margins), "auto", settings)
+def _general(
+    margins: Margins, events: Mapping[str, Event], method: str, settings: Settings
+) -> dict[str, Estimate]:
+    if not margins.size:
+        return {name: _certain(Failure(margins, event), method, settings) for name, event in events.items()}
+    dear = margins.budget is not None and margins.budget < AMPLE
+    if method == "kriging" or (dear and method in ("auto", "importance")):
+        from .dear import by_surrogate  # it needs scipy.optimize, which is slow to import
+
+        return by_surrogate(margins, events, method, settings)
+    if method in SAMPLERS:
+        return _simulated(margins, events, method, settings)
+    return approximate(margins, events, method, settings)
+
+
+def _simulated(
+    margins: Margins, events: Mapping[str, Event], method: str, settings: Settings
+) -> dict[str, Estimate]:
+    atlas, before = Atlas(margins), margins.tally.calls
+    guided = method in ("auto", "importance")
+    found = survey(atlas, events, settings) if method == "auto" else {}
+    share = (margins.tally.calls - before) // max(len(found), 1)
+    found = {name: replace(result, calls=share) for name, result in found.items()}
+    parts = {name: set(components(event)) for name, event in events.items()}
+    rest = sorted((name for name in events if name not in found), key=lambda name: -len(parts[name]))
+    systems: list[tuple[set[int], float]] = []
+    for name in rest:
+        settings.progress(f"{name or 'the event'}: {method}")
+        before, failure = margins.tally.calls, Failure(margins, events[name])
+        whole = max((pf for members, pf in systems if parts[name] < members), default=None)
+        own = settings
+        if whole is not None or len(rest) > 20:  # the parts of a system share one allowance
+            own = replace(
+                settings, max_calls=min(settings.max_calls, max(settings.max_calls // len(rest), 100_000))
+            )
+        result = sampled(failure, atlas, method, own, negligible=MINOR * (whole or 0.0))
+        found[name] = replace(result, calls=margins.tally.calls - before)
+        if len(parts[name]) > 1:
+            systems.append((parts[name], result.pf))
+    singles = {name: event.index for name, event in events.items() if isinstance(event, Component)}
+    if guided:
+        modes = dict(zip(singles, atlas.modes(singles.values()), strict=True))
+        modes = {name: points for name, points in modes.items() if points}
+        for name, fields in zip(
+            modes, describe(margins, [points[0] for points in modes.values()]), strict=True
+        ):
+            if len(modes[name]) > 1:
+                fields["details"]["design_points"] = design_point_list(margins, modes[name])
+            found[name] = described(found[name], fields)
+    return found
+
+
+def _certain(failure: Failure, method: str, settings: Settings) -> Estimate:
+    """With no random variable, an event occurs or it does not."""
+    u = np.zeros((1, 0))
+    found = conclude(failure, sums_of(failure, u, failure.values(u)), method)
+    count = design_count(failure.margins, int(failure.which[0])) if settings.sensitivity else 0
+    sensitivity = np.zeros(count) if count else None
+    reason = "there is no random variable"
+    return replace(
+        found, cov=None, bounds=(found.pf, found.pf), sensitivity=sensitivity, calls=1, reason=reason
+    )
+
+
+def _with_undefined(found: Estimate) -> Estimate:
+    if not found.undefined or any("NaN" in warning for warning in found.warnings):
+        return found
+    warning = (
+        f"the model is undefined (NaN) with a probability of {found.undefined:.3g}; "
+        f"those points count as failed, and make up {min(1.0, found.undefined / (found.pf or 1)):.1%} of pf"
+    )
+    return replace(found, warnings=(*found.warnings, warning))

@@ -1,4 +1,4 @@
-"""Sampling densities in standard normal space: mixtures of Gaussians that differ from it in few directions."""
+"""Sampling densities in standard normal space: mixtures of Gaussians of low rank."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The simulation methods by name, with what they all add: the sensitivity, and a verdict on their own error."""
+"""The simulation methods by name, with what they all add: the sensitivity, and a verdict on the error."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,7 +11,7 @@ from .model import Array
 from .modes import Atlas
 from .pathwise import pathwise
 from .sampling import allowance, plain
-from .simulation import NEGLIGIBLE, Simulated, fresh, rare, simulation
+from .simulation import NEGLIGIBLE, UNSEEN, Simulated, fresh, rare, simulation
 from .subset import explore, repeat
 
 USABLE = 0.025  # at this c.o.v. the 95 % interval is 5 % wide on each side
@@ -68,12 +68,14 @@ SAMPLERS: dict[str, Sampler] = {
 }
 
 
-def sampled(failure: Failure, atlas: Atlas, method: str, settings: Settings) -> Estimate:
-    """The estimate of one of `SAMPLERS`."""
+def sampled(
+    failure: Failure, atlas: Atlas, method: str, settings: Settings, negligible: float = 0.0
+) -> Estimate:
+    """The estimate of one of `SAMPLERS`. A pf that is surely below `negligible` may be rough."""
     tally, limit = failure.margins.tally, allowance(failure, settings)
     end = tally.calls + limit
     run = SAMPLERS[method](failure, atlas, settings, max(1, limit - limit // 5 * settings.sensitivity))
-    found = judged(run.estimate, settings)
+    found = judged(run.estimate, settings, failure.margins.budget is not None, negligible)
     if settings.sensitivity and (run.density is not None or not run.pf):
         density = run.density or Standard(failure.size)
         slopes = pathwise(
@@ -87,15 +89,15 @@ def sampled(failure: Failure, atlas: Atlas, method: str, settings: Settings) -> 
     return found
 
 
-def judged(found: Estimate, settings: Settings, dear: bool = False) -> Estimate:
-    """Say so if the error is larger than was asked. A dear model's estimate stands with any c.o.v. up to 1/2."""
+def judged(found: Estimate, settings: Settings, dear: bool = False, negligible: float = 0.0) -> Estimate:
+    """Say so if the error is larger than was asked. A dear model's figure stands up to a c.o.v. of 1/2."""
     high = found.bounds[1] if found.bounds else 1.0
+    if high <= max(negligible, NEGLIGIBLE) or (found.pf == 0 and found.reason and high < UNSEEN):
+        return found
     if found.pf == 0:
-        if high == 0 or high < (1e-7 if found.reason else NEGLIGIBLE):
-            return found
         warning = f"no sample failed: the probability is below {high:.2g} with 95 % confidence"
         return replace(found, converged=False, warnings=(*found.warnings, warning))
-    if found.cov is None or found.cov <= max(1.001 * settings.cov, USABLE) or high < NEGLIGIBLE:
+    if found.cov is None or found.cov <= max(1.001 * settings.cov, USABLE):
         return found
     warning = f"the calls allowed gave a c.o.v. of {found.cov:.1%}, not the {settings.cov:.1%} that was asked"
     converged = found.converged and dear and found.cov <= 0.5

@@ -17,6 +17,7 @@ from .subset import Sighting, explore, repeat
 CONTENT = 0.015  # the c.o.v. that will do once `WORK` numbers have been drawn and computed
 WORK = 600_000_000
 NEGLIGIBLE = 1e-12
+UNSEEN = 1e-7  # if exploring gets this far and meets no failure, pf is given as 0 with that bound
 
 
 @dataclass(frozen=True)
@@ -217,7 +218,7 @@ def _nothing(
         point = atlas.points(failure.which[:1])[0]
         why = point.reason if point.reason and len(failure.which) == 1 else "no limit state can change sign"
         return Estimate(0.0, "subset", bounds=(0.0, 0.0), reason=f"{why}, and {searched}")
-    if sightings[0].ceiling < 1e-7:
+    if sightings[0].ceiling < UNSEEN:
         return Estimate(0.0, "subset", bounds=(0.0, sightings[0].ceiling), reason=searched)
     limit = min(left, WORK // 20 // (failure.size + len(failure.which)))
     found = conclude(failure, sample(failure, Standard(failure.size), fresh(settings, 6), limit), "mc")

@@ -123,6 +123,11 @@ class RandomVector:
         """dg/dz, which unlike dg/du does not depend on the order of correlated variables."""
         return self._mixed(dg_du, self._unmix.T) if len(self._tied) else dg_du
 
+    def weights(self, alpha: Array) -> Array:
+        """Directions in u as unit vectors in z: each variable's own weight, whatever its place in the list."""
+        turned = self.unmixed(alpha)
+        return np.asarray(turned / np.linalg.norm(turned, axis=1, keepdims=True))
+
     def pullback(self, u: Array, dg_dx: Array) -> Array:
         """dg/du."""
         with np.errstate(invalid="ignore", over="ignore"):  # a gradient that is not finite stays so
