@@ -56,7 +56,7 @@ class Analysis:
         cells = (
             np.ones(len(self.domain.volumes)) if density is None else np.clip(density, 0.0, 1.0, dtype=float)
         )
-        if self.stage.exact:
+        if self.stage.exact or self.stage.power:
             return ContinuumModel(self._workshop, self.stage, cells, {}, self.map)
         self._scales = self._next_scales()
         model = ContinuumModel(self._workshop, self.stage, cells, self._scales, self.map)

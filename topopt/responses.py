@@ -213,4 +213,4 @@ def _deviators(state: Equilibrium, response: Response) -> Array:
 
 def _power(state: Equilibrium) -> float:
     stage = state.stiffness.remnant.stage
-    return np.inf if stage.exact else stress.exponent(stage.progress)
+    return np.inf if stage.exact else stage.power or stress.exponent(stage.progress)

@@ -24,7 +24,7 @@ from ..expression import FormulaError, Node, output
 from ..schema.document import Document
 from ..scope import Scope
 from .continuum_damage import Patches, affected, choose_depth, read_patches, rewrite_events
-from .continuum_delivery import delivered_part, review_damage, review_design
+from .continuum_delivery import delivered_part, read_density, review_damage, review_design
 from .continuum_layout import check_load_paths, read_layout
 from .continuum_loads import read_loads
 from .continuum_material import read_material
@@ -62,7 +62,7 @@ class Continuum(Part):
         self.analysis: Analysis
 
     @property
-    def solves(self) -> int:  # type: ignore[override]
+    def solves(self) -> int:
         return self.analysis.solves
 
     def offers(self) -> Iterable[str]:
@@ -109,6 +109,8 @@ class Continuum(Part):
             scope.mistake(("continuum",), "has no [[loads]], so every displacement and stress is zero")
         if self.patches is not None:
             self._add_damage(scope, self.patches)
+        self.shown = [Request("compliance", case=case) for case in (self.cases if self.cases[1:] else [None])]
+        self.samples()  # so that the model has them among its outputs
         stressed = ~self.void & ~self.ignored
         responses = build_responses(scope, list(self.requests), self.regions, self.cases, stressed)
         if scope.failed:
@@ -134,6 +136,12 @@ class Continuum(Part):
 
     def full(self) -> Array:
         return np.where(self.void, 0.0, 1.0)
+
+    def read_density(self, file: Path) -> Array:
+        return read_density(file, self.analysis.domain)
+
+    def samples(self) -> dict[str, Node]:
+        return {str(request): self._output(request) for request in self.shown}
 
     def model(self, density: Array | None) -> ContinuumModel:
         return self.analysis.model(self.full() if density is None else density)

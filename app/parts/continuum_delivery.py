@@ -1,21 +1,47 @@
 """What is said and written about the delivered design of a continuum."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...fem.continuum import Array, Material
+from ...fem.continuum import Array, Domain, Material
 from ...topopt import damage
 from ...topopt.body import MASS_DENSITY, MODULUS, OVERSIZE, POISSON, THICKNESS
 from ...topopt.equilibrium import Equilibrium
 from ...topopt.model import ContinuumModel
 from ..export_data import DeliveredPart, SolvedCase
+from ..mistakes import InputError
 from .continuum_damage import Patches
 from .continuum_regions import Regions
 from .part import Delivery
 
 NOTABLE_SHARE = 0.05  # of a probability
+
+
+def read_density(file: Path, domain: Domain) -> Array:
+    """The delivered design in the design.vtu of an earlier run on the same cells."""
+    import meshio
+
+    try:
+        mesh = meshio.vtu.read(file)
+        density = np.concatenate(mesh.cell_data["density"]).astype(float).ravel()
+    except Exception as error:  # meshio raises whatever its XML and base64 readers do
+        raise InputError(f"{file}: cannot read the cell field `density` of an earlier run") from error
+    if len(density) != len(domain.volumes):
+        counts = f"{len(density):,} cells, and this problem has {len(domain.volumes):,}"
+        raise InputError(f"{file}: that design has {counts}")
+    cells = [block.data.ravel() for block in mesh.cells], [nodes.ravel() for _, nodes in domain.blocks]
+    theirs, ours = (
+        mesh.points[np.concatenate(cells[0]), : domain.dimension],
+        domain.points[np.concatenate(cells[1])],
+    )
+    if theirs.shape != ours.shape or np.abs(theirs - ours).max() > 1e-6 * np.ptp(ours):
+        raise InputError(f"{file}: the cells of that design lie elsewhere than those of this problem")
+    if not np.all((density >= 0) & (density <= 1)):
+        raise InputError(f"{file}: its densities must lie between 0 and 1")
+    return density
 
 
 def review_design(
