@@ -155,7 +155,9 @@ class Loaded:
         self.structure.members["area"].pull(shares / self.elastic.areas, slopes)
         governs = ~pressed, pressed & ~self.buckles, pressed & self.buckles
         for name, strength, mask in zip(STRENGTHS, self.strengths, governs, strict=True):
-            self.structure.members[name].pull(np.where(mask & (strength > 1e-100), shares / strength, 0), slopes)
+            self.structure.members[name].pull(
+                np.where(mask & (strength > 1e-100), shares / strength, 0), slopes
+            )
         if self.watched and (limit := self.structure.displacement_limit) is not None:
             limit.pull(-(weights * y)[:, self.members :].sum(axis=1, keepdims=True) / limit(self.x), slopes)
         return slopes
@@ -194,7 +196,9 @@ class Overload:
         found = (self._follow(structure, x[rows], steps=steps)[1] for rows in batches(structure, x))
         return np.concatenate([trace.sequences for trace in found])
 
-    def _follow(self, structure: Structure, x: Array, record: bool = False, steps: int = 0) -> tuple[Loaded, Trace]:
+    def _follow(
+        self, structure: Structure, x: Array, record: bool = False, steps: int = 0
+    ) -> tuple[Loaded, Trace]:
         loaded = Loaded(structure, x, self.case)
         if self.first:
             loaded.ductile[:] = False

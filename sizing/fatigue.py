@@ -66,7 +66,9 @@ class Fatigue:
         for rows in batches(structure, x):
             loaded = Loaded(structure, x[rows], self.case, False)
             times[rows], sequences = self._follow(loaded, loaded.members)
-            counts = np.where((times[rows] > 1 / LONGEST) & (times[rows] < LONGEST), (sequences >= 0).sum(1), 0)
+            counts = np.where(
+                (times[rows] > 1 / LONGEST) & (times[rows] < LONGEST), (sequences >= 0).sum(1), 0
+            )
             for count in np.unique(counts[counts > 0]):
                 same = np.flatnonzero(counts == count)
                 for some in np.array_split(same, 1 + len(same) * count * loaded.members // 2_000_000):
@@ -105,7 +107,9 @@ class Fatigue:
         by_force = by_log_stress / np.where(forces == 0, 1, forces)
         for q, (members, (slacks, _)) in enumerate(zip(failed, states, strict=True)):
             weights = spread(by_force[..., q], order)
-            effect = weights @ loaded.h[0] if len(loaded.h) == 1 else np.einsum("ri,rij->rj", weights, loaded.h)
+            effect = (
+                weights @ loaded.h[0] if len(loaded.h) == 1 else np.einsum("ri,rij->rj", weights, loaded.h)
+            )
             weights -= spread(without(loaded.h, members, effect)[0], members)
             loaded.pull(weights, spread(slacks, members), np.ones(count), slopes)
         return slopes

@@ -1,6 +1,5 @@
 """A truss whose numbers are read from the rows of a model's inputs."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -74,7 +73,7 @@ class Structure:
 
     truss: Truss
     points: Field
-    members: Mapping[str, Field]
+    members: dict[str, Field]
     cases: tuple[Loading, ...]
     displacement_limit: Field | None = None  # a node that moves further along an axis counts as collapse
     solves: int = 0  # the stiffness matrices set up so far
@@ -122,7 +121,9 @@ class Structure:
     def forces(self, x: Array, case: int, elastic: Elastic) -> Array:
         """The members' forces; by superposition, if the trusses share a factorization."""
         if not elastic.shared:
-            return np.asarray(elastic.pattern * elastic.elongations(elastic.solve_pattern(self.loads(x, case))))
+            return np.asarray(
+                elastic.pattern * elastic.elongations(elastic.solve_pattern(self.loads(x, case)))
+            )
         unit = elastic.pattern * elastic.elongations(elastic.solve_pattern(self.patterns(case)))
         return np.asarray(self.mix(x, case) @ unit)
 
