@@ -30,6 +30,7 @@ Strategy = Callable[[Program, Iterate], Solution]
 
 MAX_CYCLES, MAX_CALIBRATIONS = 50, 6
 NEAR = 0.7  # a target with more beta than this to spare is not corrected
+COARSE = 0.03  # a reading with a larger error in beta says nothing of slopes
 WIDEST = 0.3  # move limit, as a share of a variable's size
 NEEDLESS_GAIN = 4e-4  # simulated gradients that save less of the cost are not worth their scatter
 COST_ERROR, FINEST_COV = 7e-4, 0.001
@@ -44,21 +45,14 @@ class Corrected:
     readings: Mapping[str, Reading]
 
     def estimates(self) -> dict[str, Estimate]:
-        """The latest readings of the targets, carried over the last small step of the design."""
-        estimates = {}
-        for name, beta in self.solution.evaluation.betas.items():
-            reading = self.readings.get(name)
-            if (
-                reading is None
-                or reading.estimate is None
-                or not abs(beta - reading.beta) < 0.1 + reading.reserve
-            ):
-                continue
-            found = reading.estimate
-            ratio = float(ndtr(-beta - reading.reserve)) / found.pf
-            bounds = found.bounds and (ratio * found.bounds[0], ratio * found.bounds[1])
-            estimates[name] = replace(found, pf=ratio * found.pf, bounds=bounds)
-        return estimates
+        """The latest readings of the targets, where they can be carried to the solution."""
+        design = self.solution.iterate.design
+        carried = {
+            name: self.readings[name].carried(design)
+            for name in self.solution.evaluation.betas
+            if name in self.readings
+        }
+        return {name: estimate for name, estimate in carried.items() if estimate is not None}
 
 
 def _scale(program: Program, solution: Solution) -> float:
@@ -96,8 +90,11 @@ def _correction(
     if not math.isfinite(true.beta):
         agreed = target is None or room < -1
         return Correction(former if agreed else former + math.copysign(1.0, true.beta) - room)
-    offset = true.beta - true.reserve - plane.beta
-    if true.gradient is None or plane.gradient is None or true.error > 0.03:
+    offset = true.beta - plane.beta
+    if true.error > COARSE and offset:  # James and Stein: what may be mere scatter is not believed
+        offset *= max(0.0, 1 - (true.error / offset) ** 2)
+    offset -= true.reserve
+    if true.gradient is None or plane.gradient is None or true.error > COARSE:
         return Correction(offset)
     return Correction(offset, true.gradient - plane.gradient, design, reach)
 
@@ -287,7 +284,7 @@ def calibrate(
         design = solution.iterate.design
         estimator.settings.progress(f"calibration {number}: simulation to a c.o.v. of {100 * cov:.2g} %")
         planes = plane_readings(program, solution.iterate)
-        readings = estimator.read(program, goals, design, number, cov, False)
+        readings = estimator.read(program, goals, design, number, cov, not dear)
         if (failure := _failure(readings)) is not None:
             return replace(found, solution=replace(solution, iterations=count, trouble=failure))
         corrections, largest = {}, 0.0
@@ -299,7 +296,7 @@ def calibrate(
             )
             former = program.corrections.get(goal.name, Correction(0.0))
             corrections[goal.name] = replace(former, offset=former.offset + shift)
-            largest = max(largest, abs(shift) - 2 * true.error)
+            largest = max(largest, min(abs(shift), abs(shift + true.reserve)) - 2 * true.error)
         program = program.corrected(corrections)
         iterate = solution.iterate
         for attempt in range(4):

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from ..reliability.events import Event
 from ..reliability.margins import Margins
 from ..reliability.model import Array
+from .coupling import Coupling
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,4 @@ class DesignModel:
     targets: tuple[Target, ...] = ()
     constraint_names: tuple[str, ...] = ()
     risks: Mapping[str, Event] = field(default_factory=dict)  # events whose pf enters the cost
-    # By the index of a rough limit state: a smooth event that contains it, such as the first member's
-    # failure for collapse. Its optimum is a safe place from which to start.
-    stand_ins: Mapping[int, Event] = field(default_factory=dict)
+    coupling: Callable[[], Coupling] | None = None  # its disciplines taken apart, if it has such

@@ -9,8 +9,8 @@ from .design import Target
 
 
 def linear_estimates(
-    margins: Margins, targets: Sequence[Target], reliability: str | None = None
+    margins: Margins, targets: Sequence[Target], reliability: str | None = None, sensitivity: bool = False
 ) -> dict[str, Estimate]:
     """The targets' probabilities by FORM and MSR, or by the estimator named."""
     events = {target.name: target.event for target in targets}
-    return estimate_all(margins, events, reliability or "form", Settings())
+    return estimate_all(margins, events, reliability or "form", Settings(sensitivity=sensitivity))

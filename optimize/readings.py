@@ -26,6 +26,20 @@ class Reading:
     error: float = 0.0  # a simulation's standard error, in units of beta
     reserve: float = 0.0  # how far beyond its target the index must stand for the check to pass
     estimate: Estimate | None = None
+    design: Array | None = None  # where the estimate was made
+
+    def carried(self, design: Array) -> Estimate | None:
+        """The estimate at another design, if that is so near that the gradient bridges the step."""
+        found = self.estimate
+        if found is None or self.gradient is None or self.design is None:
+            return None
+        shift = float(self.gradient @ (design - self.design))
+        if not abs(shift) < 0.1:
+            return None
+        ratio = float(ndtr(-self.beta - shift)) / found.pf
+        bounds = found.bounds and (ratio * found.bounds[0], ratio * found.bounds[1])
+        sensitivity = -density(self.beta + shift) * self.gradient
+        return replace(found, pf=ratio * found.pf, bounds=bounds, sensitivity=sensitivity)
 
 
 def plane_readings(program: Program, iterate: Iterate) -> dict[str, Reading]:
@@ -104,5 +118,5 @@ class Estimator:
                 gradient = self._differences(program, goal, design, cov, own)
             spare = reserve(_target(goal), own) if self.method is None and goal.beta is not None else 0.0
             error = (own.cov or 0.0) * own.pf / density(beta)
-            readings[goal.name] = Reading(beta, gradient, error, spare, own)
+            readings[goal.name] = Reading(beta, gradient, error, spare, own, design)
         return readings

@@ -199,16 +199,14 @@ def conclude(model: DesignModel, options: Options, outcome: Outcome) -> Outcome:
     """Checks the design of `outcome` by simulation, and sets its status."""
     state = model.at(outcome.design)
     estimates = dict(outcome.estimates)
-    if options.method != "auto" or options.reliability not in (None, "auto"):
-        margins = state.margins
-        plain = [
-            t
-            for t in model.targets
-            if t.name not in estimates and margins.rough.isdisjoint(components(t.event))
-        ]
-        estimates |= (
-            linear_estimates(margins, plain) if plain and options.reliability in (None, *PLANES) else {}
-        )
+    by_planes = (
+        options.method not in ("auto", "subset-sora")
+        if options.reliability is None
+        else options.reliability in PLANES
+    )
+    if by_planes and state.margins.size:
+        smooth = [t for t in model.targets if state.margins.rough.isdisjoint(components(t.event))]
+        estimates |= linear_estimates(state.margins, smooth, sensitivity=True) if smooth else {}
     verdicts = check_targets(state.margins, model.targets, options.settings)
     holds = bool((state.constraints()[0] <= FEASIBLE).all())
     status = outcome.status
