@@ -47,7 +47,7 @@ def reached(nodes: Iterable[Node], enter: Callable[[Part], bool] = lambda part: 
 
 
 def rewire(nodes: Sequence[Node], replacements: Mapping[Node, Node]) -> tuple[list[Node], list[Part]]:
-    """The formulas with leaves replaced, and the views that stand for their parts, each after those it uses."""
+    """The formulas with leaves replaced, and the views of their parts, each after those that it uses."""
     views: dict[Part, Part] = {}
 
     def rewired(roots: Sequence[Node]) -> list[Node]:
@@ -64,7 +64,7 @@ def rewire(nodes: Sequence[Node], replacements: Mapping[Node, Node]) -> tuple[li
 
 
 def as_model(formulas: Mapping[str, Node], columns: Sequence[Node]) -> Composite:
-    """The formulas as a model whose inputs are the leaves `columns`, which must be all that they depend on."""
+    """The formulas as a model of the leaves `columns`, which must be all that they depend on."""
     nodes, views = rewire(
         list(formulas.values()), {node: leaf("random", i) for i, node in enumerate(columns)}
     )
@@ -77,7 +77,7 @@ def claim_names(scope: Scope, responses: Mapping[str, tuple[Node, tuple[str | in
         if not name.isidentifier():
             scope.mistake(
                 key,
-                f"'{name}' cannot be a name: that starts with a letter, and holds only letters, digits and '_'",
+                f"'{name}' cannot be a name, which holds only letters, digits and '_'",
             )
         elif scope.formula(name, key) is not node:
             scope.mistake(key, f"the name '{name}' is already in use")

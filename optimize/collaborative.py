@@ -26,8 +26,8 @@ from .optimizers import Minimum, minimize
 from .outcome import Iteration, Monitor, Options
 from .program import Program
 
-COMPATIBILITY = 1e-12  # on each J_k, with every variable measured by its own size
-WEIGHT = 30.0
+COMPATIBILITY = 1e-10  # on each J_k, with every variable measured by its own size
+WEIGHT = 100.0
 ROUNDS = 25
 
 
@@ -210,9 +210,7 @@ def _collaborate(
 
     iterations, calls, mismatch = 0, 0, np.inf
     for _ in range(ROUNDS):
-        found = minimize(
-            system, z, low, high, optimizer=options.optimizer, tolerance=1e-7, seed=options.settings.seed
-        )
+        found = minimize(system, z, low, high, optimizer=options.optimizer, seed=options.settings.seed)
         moved, z = program.change(z[:width] * unit[:width], found.x[:width] * unit[:width]), found.x
         iterations, calls = iterations + 1, calls + found.calls
         answers, met = zip(
@@ -226,6 +224,6 @@ def _collaborate(
         shifts += gaps
         if mismatch > 0.01 * before:
             weight, shifts = 5 * weight, shifts / 5
-    feasible = all(met) and mismatch <= 1e4 * COMPATIBILITY
+    feasible = all(met) and mismatch <= 100 * COMPATIBILITY
     x = np.clip((z * unit)[:width], program.low, program.high)
     return Minimum(x, value, np.array([mismatch]), np.zeros(1), found.converged, feasible, iterations, calls)

@@ -143,8 +143,8 @@ def discrete_search(
         if bound is not None and sizes.best is not None:
             _trim(sizes)
             warnings.append(
-                "The search among the discrete sizes stopped at its limit. "
-                f"Another choice may be better by up to {max(sizes.best.cost - bound, 0):.3g} in the objective."
+                "The search among the discrete sizes stopped at its limit. Another choice may be "
+                f"better by up to {max(sizes.best.cost - bound, 0):.3g} in the objective."
             )
     best = sizes.best or _failure(sizes, closest or _relaxed(sizes), bool(details.get("complete", True)))
     return replace(

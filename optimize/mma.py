@@ -104,7 +104,13 @@ def sizes(variation: Array, g: Array) -> Array:
     return np.where(size > 0, size, 1.0)
 
 
-def typical(x: Array, f: float, df: Array, low: Array, high: Array, least: float) -> Array:
+def scales(variation: Array, g: Array, count: int) -> tuple[Array, Array]:
+    """Each function's size, and its least curvature per variable; a flat constraint has none."""
+    size = sizes(variation, g)
+    return size, FLOOR / max(count, 1) * np.concatenate([size[:1], variation[1:]])
+
+
+def typical(x: Array, f: float, df: Array, low: Array, high: Array, least: float | Array) -> Array:
     """Each variable's own size, but no less than a small move.
 
     That is the share `least` of its range; for a size with generous bounds, it is the move that changes
@@ -126,9 +132,14 @@ class Approximation:
         if not np.isfinite(jacobian).all():
             raise ValueError(UNDEFINED)
         # A size acts through its reciprocal, whose pole is at zero: the asymptote need not lie beyond it.
-        nearest = np.maximum(self.x, typical(self.x, values[0], jacobian[0], low, high, 0.03))
-        self.spread = np.where(low > 0, np.minimum(state.spread, nearest), state.spread)
-        self.sizes = sizes(np.abs(jacobian) @ (self.spread * (high > low)), values[1:])
+        # One that is about to grow keeps some room, or it would take many steps to leave a small bound.
+        known = len(self.guess) == len(values) - 1
+        growing = (jacobian[0] + self.guess @ jacobian[1:] < 0) if known else (jacobian[1:] < 0).any(axis=0)
+        room = typical(self.x, values[0], jacobian[0], low, high, np.where(growing, 0.03, 1e-4))
+        self.spread = np.where(low > 0, np.minimum(state.spread, np.maximum(self.x, room)), state.spread)
+        self.sizes, self.floors = scales(
+            np.abs(jacobian) @ (self.spread * (high > low)), values[1:], len(low)
+        )
 
     def minimum(self, move: float | Array, caution: float | Array = 0.0) -> tuple[Array, Array, Array]:
         """The subproblem's minimum, its multipliers, and the values predicted there, in the caller's units.
@@ -138,7 +149,7 @@ class Approximation:
         x, size, g = self.x, self.sizes, self.values[1:]
         reach = np.minimum(REACH * self.spread, move * (self.high - self.low))
         least, most = np.clip(x - reach, self.low, self.high), np.clip(x + reach, self.low, self.high)
-        floors = FLOOR / max(len(x), 1) * size + caution
+        floors = self.floors + caution
         if _takes_dual(len(x), len(g)):
             from .mma_dual import solve_dual
 

@@ -9,8 +9,8 @@ import numpy as np
 from numba import njit, prange
 
 from ..reliability.model import Array
-from .mma import FIRST, NARROW, WIDEN, WIDEST, MMAState, sizes
-from .subproblem import CONVEXITY, FLOOR, PENALTY, REACH
+from .mma import FIRST, NARROW, WIDEN, WIDEST, MMAState, scales
+from .subproblem import CONVEXITY, PENALTY, REACH
 
 CHUNK = 4096  # the variables of one task
 BLOCK = 512  # and of one inner loop, whose work arrays stay in the first-level cache
@@ -28,8 +28,8 @@ def dual_step(
     direction = np.empty(len(x), np.int8)
     past = (np.asarray(state.previous, float), np.asarray(state.direction, np.int8), state.spread)
     variation = _prepare(x, df, dg, low, high, move, *past, spread, direction, least, most).sum(axis=0)
-    size = sizes(variation, g)
-    found = solve_dual(x, df, g, dg, spread, least, most, size, FLOOR / len(x) * size, state.multipliers)
+    size, floors = scales(variation, g, len(x))
+    found = solve_dual(x, df, g, dg, spread, least, most, size, floors, state.multipliers)
     return None if found is None else (found[0], MMAState(x.copy(), direction, spread, found[1]))
 
 

@@ -48,18 +48,23 @@ def local(program: NonlinearProgram, point: Point, max_iterations: int, optimize
 
     Their tolerances are absolute, and sizes at a poor start say little. So they are started again, scaled
     afresh, until they end where they began; whether that is a minimum is then judged as for MMA.
+    Neither seeks the least violation, so where they twice end infeasible, MMA takes over.
     """
     seen, multipliers = [point], np.zeros(len(point.values) - 1)
-    for _ in range(ROUNDS):
+    for attempt in range(ROUNDS):
         scaled = _Scaled(program, point)
         z, found = (_slsqp if optimizer == "slsqp" else _interior_point)(
-            scaled, max_iterations - program.iterations
+            scaled, min(max_iterations - program.iterations, max(max_iterations // 3, 50))
         )
         end = scaled.point(z)
         if not end.finite:
             break
         point, multipliers = end, found * scaled.size[0] / scaled.size[1:]
         seen.append(point)
+        if program.violation(point) > 10 * program.tolerance and program.iterations < max_iterations:
+            if attempt:
+                return gcmma(program, point, max_iterations)
+            continue
         ratio = program.sizes(point, 0.05) / scaled.size
         well_scaled = ratio[0] > 0.1 and program.violation(point) <= program.tolerance
         if (well_scaled or np.abs(z - scaled.start).max() < 1e-4) and stationary(program, point, seen):

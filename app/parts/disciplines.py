@@ -119,7 +119,7 @@ class Disciplines(Part):
 
     def review(self, delivery: Delivery) -> tuple[Mapping[str, Any], list[str]]:
         values = self._model.solve(np.reshape(delivery.nominal, (1, -1)))[0]
-        unsolved = "The disciplines have no coupled solution at the means. If one exists, give their outputs a `start`."
+        unsolved = "No coupled solution was found at the means. If there is one, give the outputs a `start`."
         return {"outputs": dict(zip(self.entries, values.tolist(), strict=True))}, [unsolved] * bool(
             np.isnan(values).any()
         )

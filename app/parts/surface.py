@@ -13,6 +13,7 @@ from ..rewiring import claim_names, reached
 from ..schema.document import Document
 from ..schema.surface import SurfaceSection
 from ..scope import Scope
+from .disciplines import Disciplines
 from .part import Delivery, Part
 
 EXACT = 1e-6  # a cross-validated error below this share of an output's spread is rounding
@@ -65,7 +66,7 @@ class SurfacePart(Part):
 
     def finish(self, scope: Scope) -> None:
         own = set(self.outputs.values())
-        loops = (getattr(part, "formulas", {}) for part in scope.parts)
+        loops = (part.formulas for part in scope.parts if isinstance(part, Disciplines))
         if any(own & set(reached(formulas.values())) for formulas in loops):
             self._users = list(scope.limit_states)  # inside coupled disciplines, it reaches all
         else:
@@ -89,7 +90,8 @@ class SurfacePart(Part):
         if len(rough := np.flatnonzero(shares > EXACT)):
             errors = "; ".join(_accuracy(surface, index) for index in rough)
             warnings.append(
-                f"Results and their checks rest on the surface '{self.name}', not on the model behind it: {errors}."
+                f"Results and their checks rest on the surface '{self.name}', "
+                f"not on the model behind it: {errors}."
             )
         margin = 1e-6 * (surface.high - surface.low)
         outside = (x < surface.low - margin) | (x > surface.high + margin)

@@ -1,5 +1,6 @@
 """Where a surface's runs come from: the user's table, or a Latin hypercube of formulas."""
 
+from collections.abc import Set
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from ..rewiring import as_model, reached
 from ..scope import UNKNOWN, Scope
 from ..tables import read_table
 from ..variables import read_design_space, read_random_model
+from .part import Part
 from .surface import SurfacePart
 
 TAIL = 4.0  # a random variable is sampled between its quantiles at this many standard normal deviations
@@ -81,7 +83,8 @@ class TableSurface(SurfacePart):
                 )
         if skipped:
             scope.warn(
-                f"{section.table}: {len(skipped)} runs have no result and are left out (line {', '.join(skipped[:10])})."
+                f"{section.table}: {len(skipped)} runs have no result and are left out "
+                f"(line {', '.join(skipped[:10])})."
             )
         x, y = np.split(np.array(rows, float).reshape(-1, len(columns)), [len(self.labels)], axis=1)
         try:
@@ -95,6 +98,7 @@ class SampledSurface(SurfacePart):
     """A surface in the design and random variables that its formulas depend on. It is fitted at first use."""
 
     _finished = False
+    _behind: Set[Part] = frozenset()  # the parts that its formulas use
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_surface": self._surface}  # else every worker would make the runs again
@@ -128,13 +132,14 @@ class SampledSurface(SurfacePart):
             return
         self._finished = True
 
-        def enter(part: Any) -> bool:
+        def enter(part: Part) -> bool:
             if isinstance(part, SampledSurface):
                 part.finish(scope)  # only then are its inputs known
             return True
 
         found = reached(self._formulas.values(), enter)
-        behind = [node.value[0] for node in found if node.op == "output"]
+        behind = {node.value[0] for node in found if node.op == "output"}
+        self._behind = behind.union(*(part._behind for part in behind if isinstance(part, SampledSurface)))
         self.inputs = tuple(
             sorted(
                 (node for node in found if node.op in ("design", "random")),
@@ -144,16 +149,7 @@ class SampledSurface(SurfacePart):
         self.labels = [
             list(scope.design if node.op == "design" else scope.random)[node.value] for node in self.inputs
         ]
-        if any(
-            part is self
-            or (
-                isinstance(part, SampledSurface)
-                and part._finished
-                and not hasattr(part, "_box")
-                and not scope.failed
-            )
-            for part in behind
-        ):
+        if self in self._behind:
             scope.mistake((*self.key, "outputs"), "the formulas use the surface itself, which is circular")
         elif any(part.cells for part in behind):
             scope.mistake(
