@@ -19,6 +19,7 @@ from .advice import listing
 from .literals import Literal, literals, monotone
 
 FAR = 37.0  # the index of the least probability that a double holds
+LARGE = 16  # a system of more slots is integrated to 3 % of pf, which is about 0.01 of beta
 
 
 def density(beta: float) -> float:
@@ -102,7 +103,8 @@ class Systems:
         own = np.clip(levels[system.slots], -FAR, FAR)
         if name not in self._probabilities:
             linear = LinearSystem(tuple(system.slots.tolist()), own, self._alpha[system.slots])
-            self._probabilities[name] = hold_directions(system.event, linear)
+            tolerance = 3e-3 if len(own) <= LARGE else 3e-2
+            self._probabilities[name] = hold_directions(system.event, linear, tolerance=tolerance)
         found = self._probabilities[name](own)
         if found.beta > FAR:
             return FAR, np.zeros(len(own))

@@ -1,7 +1,7 @@
 """Simulation of the targets: to steer a design, and once, with fresh numbers, to verify it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from scipy.special import ndtri
@@ -17,7 +17,8 @@ from .outcome import Verdict
 VERIFYING_COV = 0.02
 ALLOWANCE = 1.05
 
-# With these, a design on target stands 4.4 standard errors of the two runs together inside the allowance.
+# A design that was steered on target at STEERING_COV stands 4.4 standard errors of the two runs together
+# inside the allowance. One steered at CHECK_COV stands 3.5, and fails its check once in 3600 times.
 CHECK_COV = 0.01
 STEERING_COV = 0.005
 
@@ -43,9 +44,9 @@ def verifies(estimate: Estimate, pf: float) -> bool:
     return (precise and estimate.pf <= ALLOWANCE * pf) or upper_bound(estimate) < pf
 
 
-def _simulated(margins: Margins, target: Target, settings: Settings) -> Estimate:
+def _simulated(margins: Margins, target: Target, settings: Settings, near: Collection[str]) -> Estimate:
     """A simulation to `settings.cov`, unless a short one shows that the target is met by far."""
-    if margins.budget is None and settings.cov < PILOT_COV:
+    if target.name not in near and margins.budget is None and settings.cov < PILOT_COV:
         calls = min(PILOT_CALLS, settings.max_calls)
         short = replace(settings, seed=(*settings.seed, 1), cov=PILOT_COV, max_calls=calls)
         pilot = simulate(margins, target.event, short)
@@ -60,24 +61,29 @@ def simulate_targets(
     settings: Settings,
     stream: int = 0,
     cov: float = STEERING_COV,
+    near: Collection[str] = (),
 ) -> dict[str, Estimate]:
-    """Simulations to steer by. The same `stream` draws the same numbers, and never the check's."""
-    return {
-        target.name: _simulated(
-            margins, target, replace(settings, seed=(*settings.seed, STEERING, stream, number), cov=cov)
-        )
-        for number, target in enumerate(targets)
-    }
+    """Simulations to steer by. The same `stream` draws the same numbers, and never the check's.
+
+    Targets that are known to be `near` their limit are spared the short run.
+    """
+    estimates = {}
+    for number, target in enumerate(targets):
+        own = replace(settings, seed=(*settings.seed, STEERING, stream, number), cov=cov)
+        estimates[target.name] = _simulated(margins, target, own, near)
+    return estimates
 
 
-def check_targets(margins: Margins, targets: Sequence[Target], settings: Settings) -> dict[str, Verdict]:
+def check_targets(
+    margins: Margins, targets: Sequence[Target], settings: Settings, near: Collection[str] = ()
+) -> dict[str, Verdict]:
     """The final check. Its numbers are fresh only once: a design must not be adjusted to its result."""
     verdicts = {}
     for number, target in enumerate(targets):
         settings.progress(f"checking {target.name} by simulation")
         seed = (*settings.seed, CHECKING, number)
         fresh = replace(settings, seed=seed, cov=min(settings.cov, CHECK_COV), sensitivity=False)
-        check = _simulated(margins, target, fresh)
+        check = _simulated(margins, target, fresh, near)
         verdicts[target.name] = Verdict(check, verifies(check, target.pf))
     return verdicts
 

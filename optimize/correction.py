@@ -174,19 +174,19 @@ class Progress:
 
 def explore(
     base: Program,
-    start: Iterate,
-    count: int,
+    start: Solution | Iterate,
     goals: list[Goal],
     strategy: Strategy,
     estimator: Estimator,
     monitor: Monitor,
 ) -> Corrected:
-    """Corrects `goals` until the readings promise no further gain. `count` iterations led to `start`."""
+    """Corrects `goals` until the readings promise no further gain."""
     limits = MoveLimits.of(0.1 if base.unmodelled else WIDEST, base.width)
-    checkpoint = Checkpoint(monitor, "correction", base, start.design)
+    iterate, count = (start, 0) if isinstance(start, Iterate) else (start.iterate, start.iterations)
+    checkpoint = Checkpoint(monitor, "correction", base, iterate.design)
     saved = checkpoint.recall()
     now = (
-        Progress(start, np.zeros(len(goals)), limits, 0, count, 0)
+        Progress(iterate, np.zeros(len(goals)), limits, 0, count, 0)
         if saved is None
         else Progress.from_arrays(saved)
     )
@@ -213,6 +213,9 @@ def explore(
             )
             for goal in goals
         }
+        unchanged = all(own.slope is None and not own.offset for own in corrections.values())
+        if unchanged and now.cycles == 0 and isinstance(start, Solution) and not start.trouble:
+            return Corrected(base, start, readings)
         low, high = now.limits.box(design, sizes, base.low, base.high)
         program = replace(base, corrections=corrections, low=low, high=high)
         solution = strategy(program, now.iterate)
@@ -224,6 +227,7 @@ def explore(
         if noise and now.cycles == 0 and not base.unmodelled and gain <= NEEDLESS_GAIN and miss <= 0.1:
             program = base.corrected({name: Correction(own.offset) for name, own in corrections.items()})
             level = strategy(program, now.iterate)
+            readings = {name: reading.smoothed(planes[name]) for name, reading in readings.items()}
             return Corrected(
                 program, replace(level, iterations=solution.iterations + level.iterations), readings
             )
@@ -251,14 +255,25 @@ def explore(
 
 
 def _needed_cov(program: Program, solution: Solution) -> float:
-    """The c.o.v. of pf at which the cost is right to `COST_ERROR`."""
+    """The c.o.v. of pf at which the cost is right to `COST_ERROR`, and the check all but sure to pass."""
+    scale = _scale(program, solution)
     elasticities = [
-        solution.price(goal.name) * ndtr(-goal.beta) / density(goal.beta)
+        solution.price(goal.name) / scale * ndtr(-goal.beta) / density(goal.beta)
         for goal in program.goals
         if goal.beta is not None
     ]
-    elasticity = math.hypot(*elasticities) / _scale(program, solution)
-    return float(np.clip(COST_ERROR / max(elasticity, 1e-9), FINEST_COV, STEERING_COV))
+    coarsest = CHECK_COV if len(program.goals) == len(elasticities) == 1 else STEERING_COV
+    return float(np.clip(COST_ERROR / max(math.hypot(*elasticities), 1e-9), FINEST_COV, coarsest))
+
+
+def _suffices(found: Corrected, goal: Goal, cov: float) -> bool:
+    """Whether the latest reading of a target leaves nothing to calibrate."""
+    reading, own = found.readings.get(goal.name), found.program.corrections.get(goal.name, Correction(0.0))
+    if reading is None or reading.estimate is None or goal.beta is None or own.slope is not None:
+        return False
+    if reading.beta > goal.beta + NEAR:
+        return found.solution.evaluation.betas[goal.name] > goal.beta + 0.1
+    return (reading.estimate.cov or math.inf) <= cov and abs(reading.beta - goal.beta) <= 0.03
 
 
 def _widened(program: Program) -> Program:
@@ -280,6 +295,8 @@ def calibrate(
     program, solution = found.program, found.solution
     count = solution.iterations
     cov = _needed_cov(program, solution)
+    if all(_suffices(found, goal, cov) for goal in goals):
+        return found
     for number in range(1, MAX_CALIBRATIONS + 1):
         design = solution.iterate.design
         estimator.settings.progress(f"calibration {number}: simulation to a c.o.v. of {100 * cov:.2g} %")

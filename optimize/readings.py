@@ -28,6 +28,13 @@ class Reading:
     estimate: Estimate | None = None
     design: Array | None = None  # where the estimate was made
 
+    def smoothed(self, plane: "Reading") -> "Reading":
+        """With the gradient of the planes, which has no scatter, if this reading bears it out."""
+        if self.gradient is None or plane.gradient is None or not abs(self.beta - plane.beta) <= 0.03:
+            return self
+        agrees = np.abs(self.gradient - plane.gradient) <= 0.3 * np.abs(plane.gradient)
+        return replace(self, gradient=np.where(agrees, plane.gradient, self.gradient))
+
     def carried(self, design: Array) -> Estimate | None:
         """The estimate at another design, if that is so near that the gradient bridges the step."""
         found = self.estimate
@@ -68,6 +75,7 @@ class Estimator:
 
     method: str | None
     settings: Settings
+    near: frozenset[str] = frozenset()  # targets that are known to be active
 
     def heeds(self, goal: Goal, planes: Mapping[str, Reading]) -> bool:
         """Only the checking simulation is asked about targets that the planes find met by far."""
@@ -82,7 +90,9 @@ class Estimator:
         margins = program.model.at(design).margins
         settings = replace(self.settings, sensitivity=slopes)
         if self.method is None:
-            return simulate_targets(margins, [_target(goal) for goal in goals], settings, stream, cov)
+            return simulate_targets(
+                margins, [_target(goal) for goal in goals], settings, stream, cov, self.near
+            )
         settings = replace(settings, seed=(*settings.seed, STEERING, stream), cov=cov)
         return {goal.name: estimate(margins, goal.event, self.method, settings) for goal in goals}
 

@@ -10,7 +10,7 @@ from ..reliability.events import components
 from ..reliability.margins import Margins
 from ..reliability.model import Array
 from .advice import target_warnings
-from .allocation import Goal
+from .allocation import LARGE, Goal
 from .check import STEERING_COV, aim, check_targets, verdict_warnings
 from .correction import Corrected, Strategy, calibrate, explore
 from .cycles import cycles
@@ -31,7 +31,10 @@ PLANES = ("form", "msr")
 
 def _strategy(program: Program, margins: Margins, options: Options, monitor: Monitor) -> Strategy:
     """What solves a program with planes in the place of the limit states."""
-    common = {"options": options, "monitor": monitor, "tolerance": 1e-6 if margins.budget is None else 1e-4}
+    coarse = margins.budget is not None or any(
+        len(own.slots) > LARGE for own in program.slots.systems.values()
+    )
+    common = {"options": options, "monitor": monitor, "tolerance": 1e-4 if coarse else 1e-6}
     method = "single-loop" if options.method == "auto" else options.method
     if method == "collaborative":
         from .collaborative import collaborative_stage
@@ -85,7 +88,7 @@ def _optimum(
     strategy, dear = _strategy(program, margins, options, monitor), margins.budget is not None
     estimator, goals = _estimator(options, margins, program)
     if program.unmodelled:
-        found = explore(program, Iterate(start), 0, goals, strategy, estimator, monitor)
+        found = explore(program, Iterate(start), goals, strategy, estimator, monitor)
     else:
         first = _from_any_start(program, start, strategy, options, dear)
         found = Corrected(program, first, {})
@@ -95,10 +98,15 @@ def _optimum(
         ]
         if program.at_means or not goals:
             return found
+        betas = first.evaluation.betas
+        near = frozenset(
+            goal.name for goal in goals if goal.beta is None or betas[goal.name] < goal.beta + 0.1
+        )
+        estimator = replace(estimator, near=near)
         if not (first.trouble and options.method != "subset-sora") and not (
             dear and estimator.method is None
         ):
-            found = explore(program, first.iterate, first.iterations, goals, strategy, estimator, monitor)
+            found = explore(program, first, goals, strategy, estimator, monitor)
         if (
             found.solution.trouble
             and options.method == "auto"
@@ -108,10 +116,8 @@ def _optimum(
             options.settings.progress("the linearized model does not settle; going on without it")
             program = replace(program, unmodelled=frozenset(goal.name for goal in goals))
             strategy = _strategy(program, margins, options, monitor)
-            last = found.solution
-            found = explore(
-                program, Iterate(last.iterate.design), last.iterations, goals, strategy, estimator, monitor
-            )
+            last = replace(found.solution, iterate=Iterate(found.solution.iterate.design))
+            found = explore(program, last, goals, strategy, estimator, monitor)
     if estimator.method is None and not found.solution.trouble and (found.solution.feasible or dear):
         found = calibrate(found, goals, strategy, estimator, dear)
     return found
@@ -195,6 +201,14 @@ def search(model: DesignModel, options: Options, monitor: Monitor, start: Array 
     )
 
 
+def _advice(model: DesignModel, margins: Margins) -> list[str]:
+    if not target_warnings(model.targets):
+        return []
+    which = np.unique([index for target in model.targets for index in components(target.event)])
+    medians = margins.values(np.zeros((1, margins.size)), which)[0]
+    return target_warnings(model.targets, set(which[medians <= 0].tolist()))
+
+
 def conclude(model: DesignModel, options: Options, outcome: Outcome) -> Outcome:
     """Checks the design of `outcome` by simulation, and sets its status."""
     state = model.at(outcome.design)
@@ -207,12 +221,13 @@ def conclude(model: DesignModel, options: Options, outcome: Outcome) -> Outcome:
     if by_planes and state.margins.size:
         smooth = [t for t in model.targets if state.margins.rough.isdisjoint(components(t.event))]
         estimates |= linear_estimates(state.margins, smooth, sensitivity=True) if smooth else {}
-    verdicts = check_targets(state.margins, model.targets, options.settings)
+    near = [t.name for t in model.targets if t.name in estimates and estimates[t.name].pf > t.pf / 2]
+    verdicts = check_targets(state.margins, model.targets, options.settings, near)
     holds = bool((state.constraints()[0] <= FEASIBLE).all())
     status = outcome.status
     if status == "not_verified" and holds and all(verdict.verified for verdict in verdicts.values()):
         status = "verified"
-    advice = [] if options.method == "deterministic" else target_warnings(model.targets)
+    advice = [] if options.method == "deterministic" else _advice(model, state.margins)
     warnings = (*outcome.warnings, *verdict_warnings(model.targets, verdicts), *advice)
     return replace(outcome, status=status, estimates=estimates, verdicts=verdicts, warnings=warnings)
 

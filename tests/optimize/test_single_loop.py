@@ -18,7 +18,7 @@ from betaform.optimize.shortfalls import of_points, points_along, tangents_at, t
 from betaform.optimize.single_loop import SingleLoop
 from betaform.reliability.events import AtLeast, Component, Not, all_of, any_of
 from support import assert_derivative
-from support.targets import in_the_plane, model_of, searched
+from support.targets import in_the_plane, model_of, searched, solved
 
 A, B, C = (Component(index, name) for index, name in enumerate("abc"))
 
@@ -156,3 +156,10 @@ def test_parallel_and_negated_limit_states_are_warned_of_unless_another_target_h
     assert "rewards making a, b fail" in target_warnings([general])[0]
     assert "rewards making b fail" in target_warnings([general, second[0]])[0]
     assert target_warnings([parallel, general, *second]) == []
+
+
+def test_a_partly_parallel_event_is_warned_of_once_a_member_is_given_up():
+    assert solved(model_of("six_bar"), "single-loop").warnings == ()
+    outcome = solved(model_of("six_bar", "design.A1={low=0, high=40, start=1}"), "single-loop")
+    assert outcome.cost == pytest.approx(85.097, rel=1e-3)
+    assert "rewards giving up a load or a member" in outcome.warnings[0]
