@@ -15,11 +15,11 @@ from .learning import Learner
 from .margins import Margins
 from .mean_value import Planes
 from .mixture import Standard, stream
-from .model import Array, serial
+from .model import Array
 from .modes import Atlas
 from .pathwise import surface
 from .rationing import Rationed
-from .samplers import judged
+from .samplers import MINOR, judged
 from .sampling import allowance, interval, plain
 from .simulation import Simulated, fresh, simulation
 
@@ -30,59 +30,81 @@ GRADIENTS = 4  # that a sensitivity may take
 def by_surrogate(
     margins: Margins, events: Mapping[str, Event], method: str, settings: Settings
 ) -> dict[str, Estimate]:
-    """`kriging` trusts its models. `auto` and `importance` correct theirs, which makes the result unbiased."""
-    which = list(dict.fromkeys(index for event in events.values() for index in components(event)))
+    """`kriging` trusts its models. `auto` and `importance` correct theirs, and so are unbiased.
+
+    Systems come first. Their parts then use the same surrogates, and share one further budget.
+    """
+    members = {name: set(components(event)) for name, event in events.items()}
+    which = sorted(set().union(*members.values()))
     learner, planes, found = Learner(margins, which), None, {}
-    # The largest event comes first, as its points serve its parts.
-    for name in sorted(events, key=lambda name: -len(components(events[name]))):
+    limit, price = allowance(margins, settings), margins.size + 1
+    small = margins.size <= MOST_VARIABLES and len(which) <= MOST_MODELS
+    affordable = 0.6 * limit >= price * (1 + 2 * len(which))
+    for name in sorted(events, key=lambda name: -len(members[name])):
         failure, before = Failure(margins, events[name]), margins.tally.calls
-        limit = allowance(failure, settings)
-        reserve = min(limit // 5, GRADIENTS * (margins.size + 1)) * settings.sensitivity
-        limit -= reserve
-        small = margins.size <= MOST_VARIABLES and len(failure.which) <= MOST_MODELS
-        affordable = 0.6 * limit >= (margins.size + 1) * (1 + 2 * len(which))
-        if limit < margins.size + 4:
-            found[name] = judged(plain(failure, settings, max(limit, 1))[0], settings)
-            continue
-        if method == "kriging" or not affordable or (small and method == "auto"):
-            share = limit if method == "kriging" else max(limit // 2, margins.size + 2)
-            doubt = learner.learn(failure, settings, share)
-            run = _on(learner.surrogate(), failure.event, settings)
-            source = f"Kriging on {len(learner.u)} points"
-            result = _of_kriging(run, learner, doubt, settings)
-            spent = margins.tally.calls - before
-        else:
-            ration = Rationed(margins, int(0.6 * limit))
+        part = any(members[name] < members[other] for other in found)
+        left = limit // len(events) if part else limit
+        reserve = min(left // 5, GRADIENTS * price) * settings.sensitivity
+        left -= reserve
+        if method == "kriging" or (small and (method == "auto" or not affordable) and limit > 3 * price):
+            trusted = method == "kriging" or part
+            doubt = learner.learn(failure, settings, left if trusted else left // 2)
+            run, source = (
+                _on(learner.surrogate(), failure.event, settings),
+                f"Kriging on {len(learner.u)} points",
+            )
+            result, left = (
+                _of_kriging(run, learner, doubt, settings),
+                0 if trusted else left - (margins.tally.calls - before),
+            )
+        elif affordable:
+            ration = Rationed(margins, int(0.6 * left))
             planes = planes or _planes(ration.as_margins(), which)
             run, source = _on(planes, failure.event, settings), "FORM's tangent planes"
-            result, spent = replace(run.estimate, method="importance"), int(0.6 * limit) - ration.left
-        if method != "kriging":
-            result = _corrected(failure, run, result, fresh(settings, 12), limit - spent)
-            reason = f"calls are dear, so {source} guided importance sampling of the true limit states"
+            result = replace(run.estimate, method="form", cov=None, bounds=None, reason="calls are dear")
+            left -= int(0.6 * left) - ration.left
+        else:
             result = replace(
-                result, reason=f"{reason}, which measured and removed the error of that surrogate"
+                plain(failure, settings, max(left, 1))[0], reason="the budget is too small for FORM"
             )
+            found[name] = replace(judged(result, settings, dear=True), calls=margins.tally.calls - before)
+            continue
+        if left >= (10 if part else 1):
+            result = _corrected(failure, run, result, fresh(settings, 12), left)
+            reason = f"calls are dear, so {source} guided importance sampling of the true limit states"
+            result = replace(result, reason=f"{reason}, which measured and removed that surrogate's error")
         if settings.sensitivity:
             result = replace(result, sensitivity=_sensitivity(margins, run, result.pf, settings, reserve))
-        found[name] = replace(
-            judged(result, settings, dear=method != "kriging"), calls=margins.tally.calls - before
-        )
+        systems = [found[other].pf for other in found if members[name] < members[other]]
+        result = judged(result, settings, method != "kriging", MINOR * max(systems, default=0.0))
+        found[name] = replace(result, calls=margins.tally.calls - before)
     return found
 
 
 def _on(surrogate: Margins, event: Event, settings: Settings) -> Simulated:
-    quiet = Settings(seed=settings.seed, cov=max(settings.cov, 0.01) / 2, map=serial)
+    quiet = Settings(seed=settings.seed, cov=max(settings.cov / 3, 0.004))
     return simulation(Failure(surrogate, event), Atlas(surrogate), quiet, 400_000)
 
 
 def _planes(margins: Margins, which: list[int]) -> Margins:
-    """The tangent planes at the ends of FORM's searches. Any plane will do, as its error is then measured."""
+    """The tangent planes at the ends of FORM's searches: in u or in x, whichever foretell g at the origin.
+
+    Any plane will do, as its error is then measured.
+    """
+    variables, origin = margins.variables, np.zeros(margins.size)
     trail = descend(margins, np.array(which), np.zeros((len(which), margins.size)), rough=True)
-    slopes = -trail.alpha * trail.slope[:, None]
-    levels = np.nan_to_num(trail.value, nan=-1.0) - dot(slopes, trail.u)
+    slopes, values = -trail.alpha * trail.slope[:, None], np.nan_to_num(trail.value, nan=-1.0)
     rows = {index: row for row, index in enumerate(which)}
-    return Margins(
-        Planes(margins.names, rows, levels, slopes, np.zeros(margins.size)), standard_variables(margins.size)
+    in_u = Planes(margins.names, rows, values - dot(slopes, trail.u), slopes, origin)
+    spreads, centre = variables.spreads(trail.u), variables.to_x(origin[None])[0]
+    slopes = variables.unmixed(slopes) / np.where(spreads > 0, spreads, np.inf)
+    in_x = Planes(margins.names, rows, values - dot(slopes, variables.to_x(trail.u) - centre), slopes, centre)
+    errors = [
+        np.nansum(np.abs(p.levels - trail.first) / np.where(trail.slope > 0, trail.slope, 1))
+        for p in (in_u, in_x)
+    ]
+    return (
+        Margins(in_x, variables) if errors[1] < errors[0] else Margins(in_u, standard_variables(margins.size))
     )
 
 
@@ -106,44 +128,56 @@ def _of_kriging(run: Simulated, learner: Learner, doubt: float, settings: Settin
 
 
 def _corrected(failure: Failure, run: Simulated, guess: Estimate, settings: Settings, limit: int) -> Estimate:
-    """pf = the surrogate's + E[(true failure - the surrogate's) weight].
+    """Importance sampling of the true limit states, with the surrogate's failure as a control variate.
 
     While the two have never differed, the sample variance is 0 and says nothing. So the error always
     includes one more difference of typical weight.
     """
-    if limit < 1:
-        return guess
     if run.density is None or run.pf == 0:
         return _unseen(failure, guess, settings, limit)
-    surrogate, unit = run.failure, run.pf
-    true = replace(failure, flipped=surrogate.flipped)
-    pf = 1 - unit if surrogate.flipped else unit
-    differences, undefined, cov = np.zeros(0), 0.0, np.inf
+    true = replace(failure, flipped=run.failure.flipped)
     weights, fails = _weighted(run, settings, 0, 2000)[1:]
     typical = float(np.mean(weights[fails] ** 2)) if fails.any() else 1.0
-    while len(differences) < limit and cov > settings.cov:
-        count = len(differences)
-        wanted = count * (cov / max(settings.cov, 1e-3) - 1) + 5 if count else 30
-        u, weights, fails = _weighted(
-            run, settings, count + 1, int(min(wanted, max(count, 30), limit - count))
-        )
+    real, foretold, undefined, error = np.zeros(0), np.zeros(0), 0.0, np.inf
+    floor = (run.estimate.cov or 0.0) * (run.estimate.pf / run.pf)  # of sampling the surrogate
+    goal = max(np.sqrt(max(settings.cov**2 - floor**2, 0)), 0.004)
+    while len(real) < limit and error > goal:
+        count = len(real)
+        rows = min(count * (error / goal - 1) + 5, count) if count else 30
+        u, weights, fails = _weighted(run, settings, count + 1, int(min(rows, limit - count)))
         g = true.values(u)
-        undefined += unit * float(weights @ true.undefined(g))
-        differences = np.append(differences, weights * ((true.margin(g) <= 0).astype(float) - fails))
-        count = len(differences)
-        side = unit * max(1 + differences.mean(), 1 / count)
-        pf = float(np.clip(1 - side if surrogate.flipped else side, 1e-300, 1))
-        error = unit * np.sqrt(count * differences.var() + typical) / count / pf
-        cov = float(np.hypot(error, run.estimate.cov or 0.0))
-        settings.progress(f"{count} calls of the true model, c.o.v. {cov:.1%}")
-        if error < 0.005:  # what is left is the error of sampling the surrogate
-            break
-    details = {**guess.details, "surrogate_pf": guess.pf, "disagreements": int(np.count_nonzero(differences))}
-    details.pop("cross_checks", None)
-    shown = undefined / count or guess.undefined
-    return replace(
-        guess, pf=pf, cov=cov, bounds=interval(pf, min(cov, 3), 2.3), undefined=shown, details=details
+        undefined += run.pf * float(weights @ true.undefined(g))
+        real, foretold = (
+            np.append(real, weights * (true.margin(g) <= 0)),
+            np.append(foretold, weights * fails),
+        )
+        count, spread = len(real), foretold.var()
+        gain = np.clip(np.mean((real - real.mean()) * foretold) / spread, 0, 1) if spread > 0 else 0.0
+        terms = real - gain * (foretold - 1)
+        ratio = max(float(terms.mean()), 1 / count)
+        error = float(np.sqrt(count * terms.var() + typical * min(ratio, 1)) / count / ratio)
+        settings.progress(f"{count} calls of the true model, c.o.v. {error:.1%}")
+    side, cov = min(1.0, run.pf * ratio), float(np.hypot(error, floor))
+    pf, (low, high) = side, interval(side, min(cov, 3), 2.3)
+    if true.flipped:
+        pf, cov, low, high = 1 - side, cov * side / max(1 - side, 1e-3), 1 - high, 1 - low
+    differing = int(np.count_nonzero(real != foretold))
+    found = replace(
+        guess,
+        pf=pf,
+        method="importance" if guess.method == "form" else guess.method,
+        cov=cov,
+        bounds=(low, high),
+        undefined=min(pf, undefined / count or guess.undefined),
+        details={"surrogate_pf": guess.pf, "samples": count, "disagreements": differing},
     )
+    if differing > 0.4 * count or not 0.25 < ratio < 4:
+        warning = (
+            f"the surrogate is poor (it misjudged {differing} of {count} samples), so it may have led them "
+            "away from a part of the failure domain: allow more calls"
+        )
+        return replace(found, converged=False, bounds=(low, 1.0), warnings=(warning,))
+    return found
 
 
 def _weighted(run: Simulated, settings: Settings, key: int, rows: int) -> tuple[Array, Array, Array]:

@@ -56,8 +56,10 @@ def _cut(u: Array, weights: Array, worth: float) -> Array | None:
         axis = (weights * (centred @ axis)) @ centred
         axis /= max(float(np.linalg.norm(axis)), 1e-300)
     along = centred @ axis
-    # Marchenko and Pastur's bound on the largest variance that noise alone shows.
-    if weights @ along**2 < 1.1 * (1 + np.sqrt(size / count)) ** 2:
+    # Marchenko and Pastur's bound on the largest variance that noise alone shows. A cloud that is wide in
+    # many directions alike, such as a shell, is better served by one wide Gaussian than by pieces.
+    bulk = max(1.0, float(weights @ (centred**2).mean(axis=1))) if size > 4 else 1.0
+    if weights @ along**2 < 1.1 * bulk * (1 + np.sqrt(size / count)) ** 2:
         return None
     side: Array = along > 0
     for _ in range(5):  # two-means

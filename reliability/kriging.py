@@ -1,6 +1,7 @@
 """Kriging: a Gaussian process through the values of one limit state, with its own error at every point."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
@@ -9,15 +10,16 @@ from scipy.spatial.distance import cdist
 
 from .model import Array
 
-LENGTHS = (np.log(0.3), np.log(300.0))  # in standard normal space
+LENGTHS = (np.log(0.3), np.log(300.0))  # in deviations
 NUGGETS = (np.log(1e-12), np.log(1e-2))  # the share of the variance that is noise
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """The logarithms of the correlation lengths and of the nugget, and how the values are compressed."""
+    """What a Kriging model is free to choose."""
 
-    logs: Array
+    space: int  # which of the coordinates on offer
+    logs: Array  # of the correlation lengths, and last of the nugget
     knee: float  # values become knee * asinh(g / knee), which keeps their sign; infinite leaves them alone
 
 
@@ -55,24 +57,28 @@ def _deviance(logs: Array, u: Array, y: Array) -> tuple[float, Array]:
     return float(value), np.append(by_length, nugget * np.trace(pull))
 
 
-def tune(u: Array, g: Array, start: Tuning | None = None) -> Tuning:
-    """The likeliest tuning. Any one gives a valid interpolation, so the search need not converge."""
+def tune(spaces: Sequence[Array], g: Array, start: Tuning | None = None) -> Tuning:
+    """The likeliest tuning, given the known points in several coordinates.
+
+    Any tuning gives a valid interpolation, so the search need not converge.
+    """
     size = float(np.abs(g).max()) or 1.0
-    middle = float(np.quantile(np.abs(g), 0.75)) or size
-    cold = np.append(np.full(u.shape[1], np.log(4.0)), np.log(1e-9))
+    middle = float(np.median(np.abs(g))) or size
+    cold = np.append(np.full(spaces[0].shape[1], np.log(4.0)), np.log(1e-9))
+    knees = (np.inf, middle) if size > 20 * middle else (np.inf,)
+    starts = [Tuning(space, cold, knee) for space in range(len(spaces)) for knee in knees]
     trials = []
-    for knee in (np.inf, middle / 3) if size > 8 * middle or size > 30 * np.median(np.abs(g)) else (np.inf,):
-        for logs in (cold,) if start is None else (cold, start.logs):
-            found = minimize(
-                _deviance,
-                logs,
-                (u, _compressed(g, knee) / size),
-                method="L-BFGS-B",
-                jac=True,
-                bounds=[LENGTHS] * u.shape[1] + [NUGGETS],
-                options={"maxfun": 30, "ftol": 1e-4},
-            )
-            trials.append((found.fun + np.log1p((g / knee) ** 2).sum(), Tuning(found.x, knee)))
+    for first in starts + ([start] if start else []):
+        found = minimize(
+            _deviance,
+            first.logs,
+            (spaces[first.space], _compressed(g, first.knee) / size),
+            method="L-BFGS-B",
+            jac=True,
+            bounds=[LENGTHS] * (len(cold) - 1) + [NUGGETS],
+            options={"maxfun": 30, "ftol": 1e-4},
+        )
+        trials.append((found.fun + np.log1p((g / first.knee) ** 2).sum(), replace(first, logs=found.x)))
     return min(trials, key=lambda trial: trial[0])[1]
 
 

@@ -1,7 +1,7 @@
 """Active learning: Kriging models that call the true limit states only where their sign is in doubt."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -36,19 +36,33 @@ class Learner:
         self.u, self.g = np.vstack([self.u, u]), np.vstack([self.g, self.margins.values(u, self.which)])
 
     def _fit(self, which: Array, retune: bool) -> None:
+        spaces = self._spaces(self.u)
         for index in which:
             g = self.g[:, self.which.index(index)]
             finite = np.isfinite(g)
             typical = float(np.median(np.abs(g[finite]))) if finite.any() else 1.0
             g = np.where(finite, g, np.where(g > 0, typical, -typical))  # NaN counts as failed
             if retune:
-                self._tunings[index] = tune(self.u, g, self._tunings.get(index))
-            self._models[index] = Kriging(self.u, g, self._tunings[index])
+                self._tunings[index] = tune(spaces, g, self._tunings.get(index))
+            self._models[index] = Kriging(spaces[self._tunings[index].space], g, self._tunings[index])
+
+    def _spaces(self, u: Array) -> list[Array]:
+        """Points in u, and in standardized x, where many limit states are nearly linear."""
+        variables, origin = self.margins.variables, np.zeros((1, self.margins.size))
+        if all(found.dist == "normal" for found in variables.marginals):
+            return [u]
+        spreads = variables.spreads(origin)
+        x = (variables.to_x(u) - variables.to_x(origin)) / np.where(spreads > 0, spreads, 1)
+        return [u, np.clip(x, -1e6, 1e6)]
+
+    def _mean(self, index: int, u: Array) -> Array:
+        space = self._tunings[index].space
+        return self._models[index].mean(self._spaces(u)[space] if space else u)
 
     def surrogate(self) -> Margins:
         """The models' means, as limit states of u."""
-        variables, models = standard_variables(self.margins.size), dict(self._models)
-        functions = {index: model.mean for index, model in models.items()}
+        variables = standard_variables(self.margins.size)
+        functions = {index: partial(self._mean, index) for index in self._models}
         return Margins(FunctionModel(self.margins.names, functions, variables), variables)
 
     def near_undefined(self, u: Array, which: Array) -> Array:
@@ -58,7 +72,9 @@ class Learner:
 
     def _margins(self, failure: Failure, u: Array) -> tuple[Array, Array, Array]:
         """The event's margin: at the least, as predicted, and at the most."""
-        mean, deviation = np.transpose([self._models[index].predict(u) for index in failure.which], (1, 2, 0))
+        spaces = self._spaces(u)
+        found = [self._models[index].predict(spaces[self._tunings[index].space]) for index in failure.which]
+        mean, deviation = np.transpose(found, (1, 2, 0))
         low, middle, high = (failure.margin(mean, slack=k * deviation) for k in (SURE, 0, -SURE))
         return low, middle, high
 
@@ -119,7 +135,7 @@ class Learner:
         """The share of pf in doubt, and how much each point would tell: ln P(its sign is wrong)."""
         if not len(u):
             return 0.0, np.zeros(0)
-        low, middle, high = self._margins(replace(failure, flipped=False), u)
+        low, middle, high = self._margins(failure, u)
         open_, failed = float(weights @ ((low <= 0) & (high > 0))), float(weights @ (middle <= 0))
         sureness = np.abs(middle) / np.maximum((high - low) / (2 * SURE), 1e-12 * np.abs(middle) + 1e-300)
         urgency = (

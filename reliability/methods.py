@@ -13,14 +13,13 @@ from .failure import Failure
 from .margins import Margins
 from .modes import Atlas
 from .pathwise import design_count
-from .samplers import SAMPLERS, sampled
+from .samplers import MINOR, SAMPLERS, sampled
 from .sampling import conclude, sums_of
 from .survey import survey
 from .system import SYSTEM_METHODS
 
 METHODS = (*SAMPLERS, "kriging", *APPROXIMATIONS, *SYSTEM_METHODS, "b3")
 AMPLE = 30_000  # a budget that is enough to explore the true model
-MINOR = 1e-4  # a part of a system that is this much less likely than the system is not worth many calls
 DEFAULTS = Settings()
 
 

@@ -14,6 +14,7 @@ from .sampling import allowance, plain
 from .simulation import NEGLIGIBLE, UNSEEN, Simulated, fresh, rare, simulation
 from .subset import explore, repeat
 
+MINOR = 1e-4  # a part of a system that is this much less likely than the system may be known roughly
 USABLE = 0.025  # at this c.o.v. the 95 % interval is 5 % wide on each side
 Sampler = Callable[[Failure, Atlas, Settings, int], Simulated]
 
@@ -72,7 +73,7 @@ def sampled(
     failure: Failure, atlas: Atlas, method: str, settings: Settings, negligible: float = 0.0
 ) -> Estimate:
     """The estimate of one of `SAMPLERS`. A pf that is surely below `negligible` may be rough."""
-    tally, limit = failure.margins.tally, allowance(failure, settings)
+    tally, limit = failure.margins.tally, allowance(failure.margins, settings)
     end = tally.calls + limit
     run = SAMPLERS[method](failure, atlas, settings, max(1, limit - limit // 5 * settings.sensitivity))
     found = judged(run.estimate, settings, failure.margins.budget is not None, negligible)

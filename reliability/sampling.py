@@ -12,6 +12,7 @@ from scipy.special import betaincinv
 
 from .estimate import Estimate, Settings
 from .failure import Failure
+from .margins import Margins
 from .mixture import Density, Standard, stream
 from .model import Array, serial
 
@@ -52,10 +53,9 @@ class Sums:
         return float(np.sqrt(max(self.square / self.weight**2 - 1 / self.rows, 0)))
 
 
-def allowance(failure: Failure, settings: Settings) -> int:
+def allowance(margins: Margins, settings: Settings) -> int:
     """The points that one estimate may spend."""
-    budget = failure.margins.budget
-    return settings.max_calls if budget is None else min(budget, settings.max_calls)
+    return settings.max_calls if margins.budget is None else min(margins.budget, settings.max_calls)
 
 
 def sums_of(failure: Failure, u: Array, g: Array, log_weights: Array | None = None, level: float = 0) -> Sums:

@@ -205,7 +205,7 @@ def subset_quantile(margins: Margins, event: Event, pf: float, settings: Setting
     """
     failure = Failure(margins, event)
     stages = max(1.0, np.ceil(-np.log10(pf)))
-    total = min(30 * stages / max(settings.cov, 1e-3) ** 2, allowance(failure, settings) / (stages + 1))
+    total = min(30 * stages / max(settings.cov, 1e-3) ** 2, allowance(margins, settings) / (stages + 1))
     runs = int(np.ceil(total / np.clip(2**21 / max(margins.size, 1), 2000, 100_000)))
     work = partial(_quantile, failure, pf, CHAIN * max(5, int(total / runs) // CHAIN), settings.seed)
     thresholds, points, calls = zip(*settings.map(work, range(runs)), strict=True)

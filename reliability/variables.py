@@ -124,7 +124,7 @@ class RandomVector:
         return self._mixed(dg_du, self._unmix.T) if len(self._tied) else dg_du
 
     def weights(self, alpha: Array) -> Array:
-        """Directions in u as unit vectors in z: each variable's own weight, whatever its place in the list."""
+        """Directions in u as unit vectors in z: each variable's weight, whatever its place."""
         turned = self.unmixed(alpha)
         return np.asarray(turned / np.linalg.norm(turned, axis=1, keepdims=True))
 
