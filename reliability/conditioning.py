@@ -17,7 +17,7 @@ Step = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
 
 
 def conditional_marginals(first: Array, beta: Array, r: Array) -> tuple[Array, Array, Array]:
-    """The product of conditional marginals (Pandey): match the mean and variance of the truncated variable."""
+    """The product of conditional marginals (Pandey): match the truncated variable's mean and variance."""
     mean = hazard(first)
     variance = np.clip(1 - mean * (mean - first), 1e-12, 1.0)
     deviation = np.sqrt(1 - r**2 + r**2 * variance)
@@ -25,7 +25,7 @@ def conditional_marginals(first: Array, beta: Array, r: Array) -> tuple[Array, A
 
 
 def hohenbichler(first: Array, beta: Array, r: Array) -> tuple[Array, Array, Array]:
-    """Hohenbichler's step: FORM on Z_i = r_i h(v) + s_i w_i, where h(v) is the first variable given its failure.
+    """FORM on Z_i = r_i h(v) + s_i w_i, with h(v) the first variable given its failure.
 
     The design point has v s^2 = (beta - r h) r h'. A grid finds its basin, and bisection the point itself.
     """

@@ -7,7 +7,7 @@ of the last coordinate they depend on, so singular systems need nothing special.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import erfcx, ndtr, ndtri
@@ -78,7 +78,9 @@ def _tilt(b: Array, factor: Array, stage: Array) -> Array:
         mean = hazard(t)
         if np.abs(misfit := soft * lam - mean).max() < 1e-6:
             tilt = lam @ (factor * (np.arange(rank) < stage[:, None]))
-            return np.asarray(tilt if np.abs(tilt).max() < _FAR else np.zeros(rank))
+            # A thin cell asks for a tilt so far from its coordinates that their intervals would underflow.
+            centre = lam @ factor
+            return np.asarray(np.clip(tilt, centre - 25, centre + 25) * (np.abs(centre).max() < _FAR))
         slope = np.clip(mean * (mean - t), 0.0, 1 - 1e-8)
         lam -= np.linalg.solve(np.diag((1 - slope) * soft) + (slope / soft)[:, None] * rho, misfit)
     return np.zeros(rank)
@@ -136,17 +138,18 @@ def cell_integral(b: Array, a: Array, count: int = 128) -> tuple[float, Array]:
 
 def cell_rules(diagram: Diagram, beta: Array, alpha: Array) -> Callable[[int], Rule]:
     """Rules of any size that sum over the diagram's paths. The likelier cells get more of the points."""
+    series = bool(np.all(diagram.high[2:] == 1))  # then a component's failure is the event's
     cells = []
     for path in diagram.paths():
         rows, fails = np.array(path).T
         signs = 2.0 * fails - 1
         cells.append((rows, signs, triangulate(signs * beta[rows], signs[:, None] * alpha[rows])))
 
-    def one(part: tuple[Array, Array, Cell], beta: Array, count: int) -> list[Array]:
+    def one(number: int, beta: Array, count: int) -> list[Array]:
         """One cell's probability, gradient and joint probabilities, for each replicate."""
-        rows, signs, cell = part
-        uniform = uniform_points(len(cell.ends), count)
-        others = np.setdiff1d(np.arange(len(beta)), rows, assume_unique=True)
+        rows, signs, cell = cells[number]
+        uniform = uniform_points(len(cell.ends), count, number)
+        others = np.setdiff1d(np.arange(0 if series else len(beta)), rows, assume_unique=True)
         known = alpha[others] @ cell.basis.T
         spread = np.sqrt(np.maximum(1 - np.square(known).sum(axis=1), 1e-16))[:, None]
         pf, (gradient, joint) = np.zeros(REPLICATES), np.zeros((2, len(beta), REPLICATES))
@@ -161,32 +164,32 @@ def cell_rules(diagram: Diagram, beta: Array, alpha: Array) -> Callable[[int], R
         joint[rows[signs > 0]] = pf
         return [pf, gradient, joint]
 
-    def possible(part: tuple[Array, Array, Cell], floor: float) -> bool:
-        """Whether a cell that no point has hit could still matter."""
-        rows, signs, _ = part
-        found = nearest_point(signs * beta[rows] + 1e-7, signs[:, None] * alpha[rows])
-        return found is not None and bool(ndtr(-np.linalg.norm(found[0])) > floor)
-
-    sizes = np.ones(1)
-    if len(cells) > 1:
-        sizes = np.array([one(part, beta, 16)[0].mean() for part in cells])
-    shares = (sizes + 1e-300) / (sizes.max() + 1e-300)
+    # Points can miss a thin cell altogether. The half-space at its nearest point says how much it can hold.
+    sizes, ceilings = np.zeros((2, len(cells)))
+    for number, (rows, signs, _) in enumerate(cells):
+        pilot = one(number, beta, 16)[0]
+        sizes[number] = pilot.mean()
+        if pilot.min() <= 0.2 * pilot.max():
+            nearest = nearest_point(signs * beta[rows] + 1e-6, signs[:, None] * alpha[rows])
+            if nearest is not None:
+                ceilings[number] = ndtr(-np.linalg.norm(nearest[0])) if nearest[0].any() else 1.0
+    sizes = np.maximum(sizes, np.minimum(0.1 * ceilings, sizes.max())) + 1e-300
+    halvings = (0.6 * np.log2(sizes.max() / sizes)).astype(int)
 
     def rule(count: int) -> Rule:
-        counts = [
-            max(16, count >> int(min(-0.6 * np.log2(share), 4.0 if share < 1e-200 else 30.0)))
-            for share in shares
-        ]
+        count >>= min(len(cells) // 10, 7).bit_length()  # the errors of many cells average out
+        counts = np.maximum(16, count >> np.minimum(halvings, 30)).tolist()
 
         def integrate(beta: Array) -> Integral:
-            parts = [one(part, beta, n) for part, n in zip(cells, counts, strict=True)]
+            parts = [one(number, beta, n) for number, n in enumerate(counts)]
             total = pool(*(np.sum(column, axis=0) for column in zip(*parts, strict=True)))
-            if total.pf == 0 and not any(possible(part, 1e-300) for part in cells):
-                return Integral(0.0, total.gradient, total.joint)
-            return total
+            missed = np.array([not part[0].any() for part in parts])
+            unseen = float(np.sum(missed * ceilings / counts)) / REPLICATES
+            error = total.error + unseen / total.pf if total.pf else np.inf if unseen else 0.0
+            return replace(total, joint=ndtr(-beta) if series else total.joint, error=error)
 
         cost = sum(
-            (REPLICATES * n + 500) * (len(beta) + 2 * len(cell.ends))
+            (REPLICATES * n + 500) * ((len(cell.rows) if series else len(beta)) + 2 * len(cell.ends))
             for (_, _, cell), n in zip(cells, counts, strict=True)
         )
         return Rule(integrate, "Genz's integration of the event's disjoint cells", cost)

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from .cubature import Integral, Rule
-from .diagram import Diagram, build_diagram
+from .diagram import build_diagram
 from .events import Event, negation
 from .genz import cell_rules
 from .linear import LinearSystem, NotApplicable, SystemProbability, correlation, principal_axes
-from .lines import line_rules, single_line_rule
+from .lines import line_rules, lone_components, single_line_rule
 from .model import Array
 from .reduction import NEGLIGIBLE, Reduction, governing_beta, reduce_system
 from .sources import (
@@ -29,106 +29,109 @@ ACCEPTABLE = 1e-2  # a larger error is reported
 MAX_GENZ_PLANES = 60_000  # cells times components
 MAX_FITTED_SOURCES = 6
 _FIRST_POINTS = 256
+_FEW_DIRECTIONS = 8  # beyond these, one line catches little of an event
 _MAX_TURNING_COST = 2e8
 _CHEAP, _DEAR, _MAX_COST = 2e5, 4e6, 6e7
 
 Rules = Callable[[int], Rule]
-Planner = Callable[[Event, Array, Array], tuple[Rule, Integral]]
+Planner = Callable[[Event, Array, Array, float], tuple[Rule, Integral]]
 
 
-def _refine(candidates: Iterator[Rules], beta: Array) -> tuple[Rule, Integral]:
+def _refine(candidates: Iterator[Rules], beta: Array, tolerance: float) -> tuple[Rule, Integral]:
     """Tries the kinds of rule in turn, and gives more points to the one that promises most for its cost."""
     trials: list[tuple[Rules, int, Rule, Integral]] = []
     for rules in candidates:
         rule = rules(_FIRST_POINTS)
         trials.append((rules, _FIRST_POINTS, rule, rule.integrate(beta)))
-        if trials[-1][3].error <= TOLERANCE / 3:
+        if trials[-1][3].error <= tolerance / 3:
             return trials[-1][2:]
-        if trials[-1][3].error <= 2 * TOLERANCE:
+        if trials[-1][3].error <= (2 if rule.cost < _CHEAP else 6) * tolerance:
             break
     while True:
         # A rule that misses part of the event is low with a small scatter: distrust it beside a higher one.
         floor = max(found.pf * (1 - 2 * min(found.error, 1.0)) for *_, found in trials)
         trusted = [t for t in trials if t[3].pf * (1 + 2 * min(t[3].error, 1e3)) >= floor]
-        best = min(trusted, key=lambda trial: trial[3].error ** 2 * trial[2].cost)
+        best = min(trusted, key=lambda trial: trial[3].error * np.sqrt(trial[2].cost))
         rules, count, rule, found = best
-        goal = TOLERANCE / 3 if rule.cost < _CHEAP else TOLERANCE if rule.cost < _DEAR else 2 * TOLERANCE
-        if found.error <= goal or 2 * rule.cost > _MAX_COST or count >= 1 << 16:
+        goal = tolerance * (1 / 3 if rule.cost < _CHEAP else 1 if rule.cost < _DEAR else 2)
+        budget = _MAX_COST * (5 if found.error > ACCEPTABLE else 1)
+        if found.error <= goal or 2 * rule.cost > budget or count >= 1 << 16:
             return rule, found
-        count *= 4 if found.error > 2 * goal and 4 * rule.cost < _MAX_COST else 2
+        count *= 4 if found.error > 2 * goal and 4 * rule.cost < budget else 2
         rule = rules(count)
         trials = [t for t in trials if t is not best] + [(rules, count, rule, rule.integrate(beta))]
 
 
-def plan_msr(event: Event, beta: Array, alpha: Array) -> tuple[Rule, Integral]:
+def plan_msr(event: Event, beta: Array, alpha: Array, tolerance: float) -> tuple[Rule, Integral]:
     """Exact common sources where they are few; otherwise the best of the rules for the true correlations."""
-    if np.abs(alpha @ alpha[0]).min() > 1 - 1e-14:
-        rule = single_line_rule(event, np.sign(alpha @ alpha[0])[:, None])
+    diagram, lone = build_diagram(event), lone_components(alpha)
+    if (rule := single_line_rule(event, diagram, alpha, lone)) is not None:
         return rule, rule.integrate(beta)
-    diagram = build_diagram(event)
-    sources = exact_sources(alpha)
-    if sources is not None and sources.count <= LATTICE_SOURCES:
-        rule, found = lattice_rule(diagram, beta, sources)
-        if found.error <= TOLERANCE or sources.count == 0:
-            return rule, found
-    axes = principal_axes(alpha)
     planes = diagram.count_paths() * len(beta)
-    flat = axes.shape[1] <= 3 and (axes.shape[1] < len(beta) or np.abs(axes[:, 0]).min() > 0.7)
+    if (sources := exact_sources(event, alpha)) is not None:
+        lattice = lattice_rule(event, diagram, beta, sources, _CHEAP if planes <= 25 else _DEAR)
+        if lattice is not None and (lattice[1].error <= tolerance or sources.count == 0):
+            return lattice
+    axes = principal_axes(alpha)
+    shared = principal_axes(alpha[~lone]) if lone.any() else axes
+    if not 2 <= shared.shape[1] <= _FEW_DIRECTIONS:
+        lone, shared = np.zeros_like(lone), axes
+    flat = 1 < shared.shape[1] <= 3 and (shared.shape[1] < len(shared) or np.abs(shared[:, 0]).min() > 0.7)
 
     def candidates() -> Iterator[Rules]:
         if flat:
-            yield line_rules(event, diagram, beta, axes)
+            yield line_rules(event, diagram, beta, shared, lone)
         if early := planes <= 200 or diagram.count_paths() == 1:
             yield cell_rules(diagram, beta, axes)
         if (exact := sources or all_sources(axes)) is not None:
-            yield source_rules(diagram, beta, exact)
-        if not flat:
-            yield line_rules(event, diagram, beta, axes)
-        if not early and planes <= MAX_GENZ_PLANES / 5:
+            yield source_rules(event, diagram, beta, exact)
+        if not flat and 1 < shared.shape[1] <= _FEW_DIRECTIONS:
+            yield line_rules(event, diagram, beta, shared, lone)
+        if not early and planes <= MAX_GENZ_PLANES / 3:
             yield cell_rules(diagram, beta, axes)
+        if shared.shape[1] > _FEW_DIRECTIONS:
+            yield line_rules(event, diagram, beta, shared, lone)
 
-    rule, found = _refine(candidates(), beta)
-    if rule.cost > _DEAR and found.error < ACCEPTABLE:
-        return _fit(diagram, beta, axes, found, LATTICE_SOURCES) or (rule, found)
+    rule, found = _refine(candidates(), beta, tolerance)
+    if rule.cost > _DEAR and found.pf > 0 and found.error < ACCEPTABLE and axes.shape[1] == len(beta):
+        return _fit(event, beta, axes, found, LATTICE_SOURCES) or (rule, found)
     return rule, found
 
 
-def fitted_rule(diagram: Diagram, beta: Array, sources: Sources) -> tuple[Rule, Integral]:
+def fitted_rule(event: Event, beta: Array, sources: Sources) -> tuple[Rule, Integral]:
     """The integral for a given Dunnett-Sobel correlation."""
-    if sources.count <= LATTICE_SOURCES:
-        rule, found = lattice_rule(diagram, beta, sources)
-        if found.error <= TOLERANCE or sources.count == 0:
-            return rule, found
-    return _refine(iter([source_rules(diagram, beta, sources)]), beta)
+    diagram = build_diagram(event)
+    lattice = lattice_rule(event, diagram, beta, sources, _DEAR)
+    if lattice is not None and lattice[1].error <= TOLERANCE:
+        return lattice
+    return _refine(iter([source_rules(event, diagram, beta, sources)]), beta, TOLERANCE)
 
 
-def _fit(
-    diagram: Diagram, beta: Array, alpha: Array, true: Integral, most: int
-) -> tuple[Rule, Integral] | None:
+def _fit(event: Event, beta: Array, alpha: Array, true: Integral, most: int) -> tuple[Rule, Integral] | None:
     """The Dunnett-Sobel fit with the fewest sources whose probability agrees with the true correlations'.
 
     The residual of a fit does not predict its error in pf, so that error is measured.
     """
     rho = correlation(alpha)
     for count in range(1, min(most, len(beta) - 1) + 1):
-        rule, found = fitted_rule(diagram, beta, fit_sources(rho, count))
+        rule, found = fitted_rule(event, beta, fit_sources(rho, count))
         miss = abs(found.pf / true.pf - 1)
         if miss <= TOLERANCE and (error := miss + true.error + found.error) <= ACCEPTABLE:
             return rule, replace(found, error=error)
     return None
 
 
-def plan_dunnett_sobel(event: Event, beta: Array, alpha: Array) -> tuple[Rule, Integral]:
+def plan_dunnett_sobel(event: Event, beta: Array, alpha: Array, tolerance: float) -> tuple[Rule, Integral]:
     """A fit even where the true correlations are as cheap to integrate; those, if no fit is good enough."""
-    rule, found = plan_msr(event, beta, alpha)
+    rule, found = plan_msr(event, beta, alpha, tolerance)
     if len(beta) == 1 or found.pf == 0:
         return rule, found
     changed = f"no fit of up to {MAX_FITTED_SOURCES} sources was close enough, so {rule.description}"
-    fit = _fit(build_diagram(event), beta, alpha, found, MAX_FITTED_SOURCES)
+    fit = _fit(event, beta, alpha, found, MAX_FITTED_SOURCES)
     return fit or (replace(rule, description=changed), found)
 
 
-def plan_genz(event: Event, beta: Array, alpha: Array) -> tuple[Rule, Integral]:
+def plan_genz(event: Event, beta: Array, alpha: Array, tolerance: float) -> tuple[Rule, Integral]:
     """Genz's integration alone."""
     diagram = build_diagram(event)
     if (cells := diagram.count_paths()) * len(beta) > MAX_GENZ_PLANES:
@@ -136,7 +139,7 @@ def plan_genz(event: Event, beta: Array, alpha: Array) -> tuple[Rule, Integral]:
             f"Genz's method needs {cells:,} integrals on {len(beta)} components for this event, and the "
             f"limit of their product is {MAX_GENZ_PLANES:,}; msr has no such limit"
         )
-    return _refine(iter([cell_rules(diagram, beta, principal_axes(alpha))]), beta)
+    return _refine(iter([cell_rules(diagram, beta, principal_axes(alpha))]), beta, tolerance)
 
 
 PLANNERS: dict[str, Planner] = {"msr": plan_msr, "genz": plan_genz, "dunnett-sobel": plan_dunnett_sobel}
@@ -171,15 +174,18 @@ def _certain(value: bool, count: int) -> tuple[Rule, Integral]:
     return Rule(lambda beta: found, "no integration: the outcome is certain"), found
 
 
-def make_plan(event: Event, system: LinearSystem, method: str = "msr") -> tuple[Plan, Integral]:
+def make_plan(
+    event: Event, system: LinearSystem, method: str = "msr", tolerance: float = TOLERANCE
+) -> tuple[Plan, Integral]:
     """Plans the integration at the system's betas, and integrates.
 
     Components are dropped against a guess of the probability, and taken back if it proves too high.
     """
     governing = governing_beta(event, system)
-    scale, complement, turned = 1e-2 * float(ndtr(-abs(governing))), governing < 0, False
+    looseness = min(tolerance / TOLERANCE, 10) ** 3
+    scale, complement, turned = 0.1 * float(ndtr(-abs(governing))), governing < 0, False
     while True:
-        reduction = reduce_system(event, system, scale)
+        reduction = reduce_system(event, system, scale * looseness)
         beta, alpha = system.beta[reduction.rows], system.alpha[reduction.rows]
         if isinstance(simple := reduction.event, bool):
             rule, found = _certain(simple != complement, 0)
@@ -187,10 +193,10 @@ def make_plan(event: Event, system: LinearSystem, method: str = "msr") -> tuple[
             rule, found = _certain(bool(diagram.root) != complement, len(beta))
         else:
             alpha = alpha / np.linalg.norm(alpha, axis=1, keepdims=True)
-            rule, found = PLANNERS[method](negation(simple) if complement else simple, beta, alpha)
+            rule, found = PLANNERS[method](negation(simple) if complement else simple, beta, alpha, tolerance)
         if found.pf > 0.9 and not turned:
             complement, turned = not complement, True
-        elif scale > 0 and reduction.neglected(system.beta) > 10 * NEGLIGIBLE * found.pf:
+        elif scale > 0 and reduction.neglected(system.beta) > 10 * NEGLIGIBLE * looseness * found.pf:
             scale = min(found.pf, scale) / 100
         else:
             return Plan(reduction, rule, complement, method), found

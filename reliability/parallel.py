@@ -68,7 +68,7 @@ def approximate_event(event: Event, beta: Array, alpha: Array, method: str) -> S
     count = diagram.count_paths()
     if len(beta) > MAX_COMPONENTS or count > MAX_WORK or sum(len(p) ** 2 for p in diagram.paths()) > MAX_WORK:
         raise NotApplicable(
-            f"{method} would need {count:,} parallel system{'s' * (count > 1)} of up to {len(beta)} components; "
+            f"{method} would split this event of {len(beta)} components into {count:,} parallel systems; "
             f"its limits are {MAX_COMPONENTS} components and {MAX_WORK:,} for the sum of the squared sizes"
         )
     indices, gradient = [], np.zeros(len(beta))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from .events import AtLeast, Component, Event, Not, components, fold, margin, substitute
+from .events import AtLeast, Component, Event, Not, children, components, fold, margin, substitute
 from .linear import LinearSystem, correlation
 from .model import Array
 
@@ -97,7 +97,10 @@ def reduce_system(event: Event, system: LinearSystem, scale: float) -> Reduction
             return -inner[0][0], part
         # Rounded, so that a symmetric design's near-ties do not reorder from one iteration to the next.
         inner = sorted(inner, key=lambda pair: round(pair[0] / 0.5 + 0.37))
-        return inner[part.k - 1][0], AtLeast(part.k, tuple(pair[1] for pair in inner))
+        governing = inner[part.k - 1][0]
+        # A wide gate goes last, so that the small ones decide which components are neighbours in the diagram.
+        inner.sort(key=lambda pair: len(children(pair[1])) > 4)
+        return governing, AtLeast(part.k, tuple(pair[1] for pair in inner))
 
     simple = substitute(event, replace)
     rows: list[int] = []

@@ -6,14 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from .cubature import Integral, Rule, conditional_event, find_modes, mixture_rules, weighted_sums
-from .diagram import Diagram
+from .cubature import Integral, Rule, blocks, conditional_event, weighted_sums
+from .diagram import Diagram, build_diagram
+from .events import AtLeast, Component, Event, Not, substitute, walk
 from .linear import correlation, density, principal_axes
 from .model import Array
+from .placement import find_modes, mixture_rules
 
 MAX_SQUARED_LOADING = 0.9999
 LATTICE_SOURCES = 2  # more sources than these get quasi-random points
-_LATTICE_COST = 4e6
+_OWN = 1e-3  # a smaller part of its own leaves a component's probability a step
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Sources:
 
     loadings: Array  # r, (components, sources)
     residual: float = 0.0  # the largest error in a correlation
+    leader: Array | None = None  # for each component, the first of those that have the same e_i
 
     @property
     def count(self) -> int:
@@ -33,10 +36,45 @@ class Sources:
         return np.asarray(np.sqrt(np.maximum(1 - np.square(self.loadings).sum(axis=1), 0.0)))
 
 
-def shared_variables(alpha: Array) -> Sources:
-    """The exact sources that can be read off: the span of the variables that several components use."""
-    shared = (np.abs(alpha) > 1e-9).sum(axis=0) > 1
-    return Sources(principal_axes(alpha[:, shared]))
+def _alternatives(event: Event, count: int) -> Array:
+    """A number for each component, the same for those of which the event only asks whether any fails."""
+    label = -1 - np.arange(count)
+    uses = np.zeros(count, int)
+    for number, gate in enumerate(part for part in walk(event) if isinstance(part, AtLeast)):
+        for part in gate.events:
+            if isinstance(inner := part.event if isinstance(part, Not) else part, Component):
+                uses[inner.index] += 1
+                if gate.k == (len(gate.events) if isinstance(part, Not) else 1):
+                    label[inner.index] = number
+    return np.where(uses == 1, label, -1 - np.arange(count))
+
+
+def shared_variables(event: Event, alpha: Array, most: int) -> Sources | None:
+    """The exact sources that can be read off: the span of the variables that several components use.
+
+    A truss member's failure modes all use its strength. As long as they are alternatives, the weakest
+    mode stands for the member once the sources are given, and its strength need not be a source.
+    None if a component is left with no part of its own, or if more than `most` variables may be sources.
+    """
+    used = np.abs(alpha) > 1e-9
+    users = used.sum(axis=0)
+    shared = np.where(users > 1, alpha, 0.0)
+    covered = np.square(alpha[:, users == 1]).sum(axis=1) > _OWN**2
+    leader = np.arange(len(alpha))
+    label = leader if covered.all() else _alternatives(event, len(alpha))
+    for column in np.argsort(users, kind="stable") if not covered.all() else ():
+        rows = np.flatnonzero(used[:, column])
+        if 1 < len(rows) < len(alpha) and not covered[rows].any() and np.all(label[rows] == label[rows[0]]):
+            theirs = np.ix_(rows, np.flatnonzero((used[rows].sum(axis=0) == users) & (users > 0)))
+            axis = np.linalg.svd(alpha[theirs], full_matrices=False)[2][0]
+            own = alpha[theirs] @ axis
+            if np.all(own * np.sign(own[0]) > _OWN):
+                shared[theirs] = alpha[theirs] - np.outer(own, axis)
+                covered[rows], leader[rows] = True, rows[0]
+    shared = shared[:, np.abs(shared).max(axis=0) > 1e-9]
+    if not covered.all() or min(shared.shape) > most:
+        return None
+    return Sources(principal_axes(shared), 0.0, leader if len(set(leader)) < len(leader) else None)
 
 
 def fit_sources(rho: Array, count: int) -> Sources:
@@ -80,23 +118,23 @@ def fit_sources(rho: Array, count: int) -> Sources:
     return Sources(principal_axes(loadings), float(errors.max()))
 
 
-def exact_sources(alpha: Array) -> Sources | None:
+def exact_sources(event: Event, alpha: Array) -> Sources | None:
     """The fewest sources found that give the correlations exactly and leave each component its own part.
 
     A Cholesky factor spreads a block of equally correlated variables over as many columns. The single
     source behind them shows only in the correlations, as a fit with no residual.
     """
-    shared = (np.abs(alpha) > 1e-9).sum(axis=0) > 1
-    own = np.square(alpha[:, ~shared]).sum(axis=1).min() > 1e-6
-    found = shared_variables(alpha) if own and min(shared.sum(), len(alpha)) <= 64 else None
+    found = shared_variables(event, alpha, 64)
     if found is not None and found.count <= LATTICE_SOURCES:
         return found
     rho = correlation(alpha)
     most = min(len(alpha) - 1, LATTICE_SOURCES if len(alpha) < 12 else 4)
+    if (np.abs(rho) > MAX_SQUARED_LOADING).sum() > len(rho):
+        most = 0
     for count in range(1, min(most, found.count - 1 if found else most) + 1):
         if _could_fit(rho, count) and (fit := fit_sources(rho, count)).residual < 1e-7:
             return fit
-    return found or (shared_variables(alpha) if own else None)
+    return found or shared_variables(event, alpha, len(alpha))
 
 
 def _could_fit(rho: Array, count: int) -> bool:
@@ -119,7 +157,16 @@ def all_sources(alpha: Array) -> Sources | None:
 
 
 def _integrand(diagram: Diagram, sources: Sources, beta: Array, s: Array) -> tuple[Array, Array, Array]:
-    return conditional_event(diagram, beta[:, None] - sources.loadings @ s, sources.spread)
+    return conditional_event(diagram, beta[:, None] - sources.loadings @ s, sources.spread, sources.leader)
+
+
+def _of_leaders(event: Event, diagram: Diagram, sources: Sources) -> Diagram:
+    """The diagram in which each leader stands for its group."""
+    if (leader := sources.leader) is None:
+        return diagram
+    led = substitute(event, lambda part: part if leader[part.index] == part.index else False)
+    assert not isinstance(led, bool)
+    return build_diagram(led)
 
 
 def _describe(sources: Sources) -> str:
@@ -129,13 +176,22 @@ def _describe(sources: Sources) -> str:
     return f"{sources.count} {kind} common source{'s' * (sources.count > 1)}"
 
 
-def lattice_rule(diagram: Diagram, beta: Array, sources: Sources) -> tuple[Rule, Integral]:
+def lattice_rule(
+    event: Event, diagram: Diagram, beta: Array, sources: Sources, budget: float
+) -> tuple[Rule, Integral] | None:
     """The trapezoidal rule over a few sources, on the box that holds the event, and its result.
 
     On a smooth integrand that dies away the rule converges faster than any power of the spacing, and
     unlike Gauss-Hermite's it can follow a near-step far out in the tail. The error is the largest
     difference from the rules on every second point, so it overstates the true one by far.
+    None if the sources are too many, or the integrand too steep for the `budget`.
     """
+    # No step of a single component may fit between two points, where the error estimate would miss it.
+    reach = np.linalg.norm(sources.loadings, axis=1)
+    sharpness = float((reach / sources.spread).max())
+    if sources.count > LATTICE_SOURCES or (8 * sharpness) ** sources.count * len(beta) > budget:
+        return None
+    diagram = _of_leaders(event, diagram, sources)
     k, width = sources.count, len(beta) + diagram.size // 4
     integrand = partial(_integrand, diagram, sources)
 
@@ -149,7 +205,12 @@ def lattice_rule(diagram: Diagram, beta: Array, sources: Sources) -> tuple[Rule,
     def rule(points: Array, weights: Array) -> Rule:
         def integrate(beta: Array) -> Integral:
             pf, gradient, joint = weighted_sums(partial(integrand, beta), points, weights, width)
-            error = np.abs(pf / pf[0] - 1).max() if pf[0] > 0 else np.inf
+            error = np.inf
+            if pf[0] > 0:
+                slopes = np.abs(gradient - gradient[:, :1]).sum(axis=0) / (
+                    np.abs(gradient[:, 0]).sum() + pf[0]
+                )
+                error = max(np.abs(pf / pf[0] - 1).max(), slopes.max() / 20)
             return Integral(float(pf[0]), gradient[:, 0], joint[:, 0], float(error))
 
         return Rule(integrate, _describe(sources), points.shape[1] * width, 1e-4)
@@ -158,31 +219,35 @@ def lattice_rule(diagram: Diagram, beta: Array, sources: Sources) -> tuple[Rule,
     radius, spacing = 9.0, 1.0 if k > 1 else 0.5
     while True:
         points, weights = lattice(np.full(k, -radius), np.full(k, radius), spacing)
-        blocks = np.array_split(points, 1 + points.shape[1] * width // 500_000, axis=1)
-        mass = weights[0] * np.concatenate([integrand(beta, block)[0] for block in blocks])
+        mass = weights[0] * np.concatenate([integrand(beta, block)[0] for block in blocks(points, width)])
         needed = np.sqrt(-2 * np.log(max(mass.sum(), 1e-300)) + 44)
         if needed <= radius or k == 0:
             break
         radius = min(needed + 0.5, 2 * radius)
-    held = points[:, mass >= 1e-11 * mass.max()]
+    floor = 1e-11 * mass.max()
+    if spacing * sharpness > 2:  # the scan can step over a narrow band, which a blurred event shows
+        blurred = np.maximum(sources.spread, spacing * reach / 2)
+        z = (beta[:, None] - sources.loadings @ block for block in blocks(points, width))
+        mass += weights[0] * np.concatenate(
+            [conditional_event(diagram, one, blurred, sources.leader)[0] for one in z]
+        )
+    held = points[:, mass >= floor]
     low, high = held.min(axis=1) - spacing, held.max(axis=1) + spacing
-    # No step of a single component may fit between two points, where the error estimate would miss it.
-    sharpness = float((np.linalg.norm(sources.loadings, axis=1) / sources.spread).max())
-    spacing /= 2
-    while True:
-        last = k == 0 or np.prod((high - low) / spacing * 2) * width > _LATTICE_COST
-        if spacing * sharpness <= 1 or last:
-            found = rule(*lattice(low, high, spacing))
-            result = found.integrate(beta)
-            if spacing * sharpness > 2:
-                return found, Integral(result.pf, result.gradient, result.joint, np.inf)
-            if result.error < 1e-4 or last:
-                return found, result
+    spacing /= 2 ** max(1, np.ceil(np.log2(max(spacing * sharpness, 1.0))))
+    best = None
+    while k == 0 or np.prod((high - low) / spacing) * width <= budget:
+        found = rule(*lattice(low, high, spacing))
+        best = found, found.integrate(beta)
+        # Within a group the weakest mode changes at a kink, where the rule converges more slowly.
+        if k == 0 or best[1].error < (1e-4 if sources.leader is None else 5e-4):
+            break
         spacing /= 2
+    return best
 
 
-def source_rules(diagram: Diagram, beta: Array, sources: Sources) -> Callable[[int], Rule]:
+def source_rules(event: Event, diagram: Diagram, beta: Array, sources: Sources) -> Callable[[int], Rule]:
     """Quasi-random rules over any number of sources."""
-    mixture, _ = find_modes(diagram, beta, sources.loadings, sources.spread)
+    diagram = _of_leaders(event, diagram, sources)
+    mixture, _ = find_modes(diagram, beta, sources.loadings, sources.spread, sources.leader)
     width = len(beta) + diagram.size // 4
     return mixture_rules(partial(_integrand, diagram, sources), beta, mixture, width, _describe(sources))

@@ -15,7 +15,7 @@ from .form import DesignPoint, beta_gradients, design_points
 from .linear import LinearSystem, NotApplicable, SystemProbability
 from .margins import Margins
 from .model import Array
-from .msr import PLANNERS, Plan, make_plan, turning_gradient
+from .msr import PLANNERS, TOLERANCE, Plan, make_plan, turning_gradient
 from .parallel import APPROXIMATIONS, approximate_event
 from .reduction import NEGLIGIBLE, governing_beta, reduce_system, rows_of
 from .series_parallel import joint_point_estimate
@@ -106,33 +106,34 @@ def _importance(
 
 
 def hold_directions(
-    event: Event, system: LinearSystem, method: str = "msr"
+    event: Event, system: LinearSystem, method: str = "msr", *, tolerance: float = TOLERANCE
 ) -> Callable[[Array], SystemProbability]:
     """P(event) as a function of the betas alone, for a loop that varies them with the alphas fixed.
 
     The sources and the points are kept, so the function is cheap and its gradient is exact. They are
-    chosen anew when the betas have moved too far for them.
+    chosen anew when the betas have moved too far for them. A wider `tolerance`, the relative error
+    that is aimed at, costs fewer points.
     """
     system = _checked(system, method)
     if method not in PLANNERS:
         return lambda beta: system_probability(event, replace(system, beta=beta), method)
-    plan, first = make_plan(event, system, method)
+    plan, first = make_plan(event, system, method, tolerance)
 
     def probability(beta: Array) -> SystemProbability:
         nonlocal plan, first
         beta, reduction = np.asarray(beta, float), plan.reduction
         if np.array_equal(beta, reduction.beta):
             return plan.probability(first)
-        kept = beta[reduction.rows]
-        if np.all(np.abs(kept - reduction.beta[reduction.rows]) <= _HELD_RANGE) and reduction.repeats_hold(
-            beta
-        ):
-            found = plan.rule.integrate(kept)
-            if reduction.neglected(beta) <= 1e3 * NEGLIGIBLE * found.pf and found.error <= max(
-                3 * first.error, 3e-3
-            ):
+        old, new = reduction.beta[reduction.rows], beta[reduction.rows]
+        # A component that is rare before and after may move as far as it likes.
+        nearer = np.where(old * new > 0, np.minimum(np.abs(old), np.abs(new)), 0.0)
+        moved = ndtr(-nearer[np.abs(new - old) > _HELD_RANGE]).sum()
+        if moved <= tolerance * first.pf and reduction.repeats_hold(beta):
+            found = plan.rule.integrate(new)
+            complete = reduction.neglected(beta) <= tolerance / 10 * found.pf
+            if complete and found.error <= max(3 * first.error, tolerance):
                 return plan.probability(found)
-        plan, first = make_plan(event, replace(system, beta=beta), method)
+        plan, first = make_plan(event, replace(system, beta=beta), method, tolerance)
         return plan.probability(first)
 
     return probability
