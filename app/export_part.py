@@ -23,7 +23,7 @@ def write_part(folder: Path, part: DeliveredPart) -> None:
         return
     write_deck(folder / "design.inp", part)
     shown = surface(part.domain, solid)
-    shape = smooth(shown, part.domain.volumes)
+    shape = smooth(shown, part.domain)
     if part.domain.dimension == 3:
         shown = shape
         triangles = meshio.Mesh(shape.points, [("triangle", shape.facets)])

@@ -10,8 +10,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from .report_charts import convergence, strip
 from .report_viewer import solid_view
 from .result import EventResult, Result
-from .summary import probability as probability
-from .summary import verdict
+from .summary import probability, verdict
 
 _FOCUS = 4  # events whose causes are shown, beside the targets
 _PICTURES = {

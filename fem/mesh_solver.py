@@ -19,7 +19,8 @@ Operator = Callable[[Array], Array]
 
 DIRECT = {2: 200_000, 3: 100_000}  # up to this many matrix entries, a factorization is the first choice
 _STEPS = {"multigrid": 1000, "direct": 40}
-_SHIFT = 1e-13  # of the diagonal; it lets a matrix with hinged or loose cells be factored
+_SHIFT = 1e-13  # of the diagonal: springs to the ground, which keep hinged and loose cells from drifting
+_SPRUNG = 1e-5  # the largest share of the work that may be left to them
 _ROUNDING = 1e-5  # the largest residual that may be put down to rounding
 
 
@@ -27,7 +28,11 @@ class MeshSolver:
     """The `Solver` of a mesh. Hinged or loose cells do no harm unless a load would move them."""
 
     def __init__(self, matrix: bsr_array, pattern: Pattern, held: Array) -> None:
+        """Takes `matrix` over, and adds the springs to it."""
         self.iterations = 0
+        self._springs = _SHIFT * matrix.diagonal()
+        rows = np.arange(len(pattern.nodes)).repeat(np.diff(matrix.indptr))
+        matrix.data[matrix.indices == rows] *= 1 + _SHIFT * np.eye(held.shape[1])
         self._matrix, self._pattern, self._held = matrix, pattern, held
         self._direct = matrix.nnz <= DIRECT[held.shape[1]]
 
@@ -54,8 +59,8 @@ class MeshSolver:
                     del tasks[k]
         if tasks:
             raise SolverError(
-                f"the solve stalled at a relative residual of {worst:.1e}. Most likely a loaded piece can move "
-                "freely: it reaches no support, or hangs by an edge or a node"
+                f"the solve stalled at a relative residual of {worst:.1e}. Most likely a loaded piece "
+                "can move freely: it reaches no support, or hangs by an edge or a node"
             )
         return u
 
@@ -69,7 +74,7 @@ class MeshSolver:
             threads = min(len(tasks), get_num_threads())  # type: ignore[no-untyped-call]
 
         def run(task: tuple[Array, Array]) -> tuple[Array, int, float]:
-            return _conjugate_gradients(self._matrix, inverse, *task, tolerance, _STEPS[method])
+            return _refine(self._matrix, self._springs, inverse, *task, tolerance, _STEPS[method])
 
         with ThreadPoolExecutor(threads) as pool:
             return list(pool.map(run, tasks) if threads > 1 else map(run, tasks))
@@ -92,43 +97,56 @@ class MeshSolver:
 
 
 def factor(matrix: bsr_array) -> Operator:
-    """Nearly the inverse of a symmetric matrix that may be semidefinite."""
+    """The inverse of a symmetric matrix. A tiny shift covers a coarse one whose modes are dependent."""
     diagonal = matrix.diagonal()
-    shifted = matrix.tocsc() + diags_array(np.where(diagonal > 0, _SHIFT * diagonal, 1.0))
+    shifted = matrix.tocsc() + diags_array(np.where(diagonal > 0, _SHIFT / 10 * diagonal, 1.0))
     factors = splu(shifted.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     return factors.solve  # type: ignore[no-any-return]
 
 
-def _conjugate_gradients(
-    matrix: bsr_array, inverse: Operator, load: Array, x: Array, tolerance: float, limit: int
+def _refine(
+    matrix: bsr_array, springs: Array, inverse: Operator, load: Array, x: Array, tolerance: float, limit: int
 ) -> tuple[Array, int, float]:
     """The solution, the steps taken, and 0; or in the place of that 0 the residual at which it stalled.
 
-    The recurrence's residual drifts from the true one, so it is restarted until the true one is small. If
-    rounding keeps that above the tolerance, it must at least be as small as rounding explains.
+    `matrix` includes the `springs`. Conjugate gradients are restarted on the true residual, that of the
+    matrix without them. If rounding keeps it above the tolerance, it must be as small as rounding explains.
     """
     size, steps, best = _norm(load), 0, np.inf
-    residual = load - matrix @ x
+    residual = load - matrix @ x + springs * x
     if not _norm(residual) < 1e3 * size:  # a guess from a design far from this one
         x, residual = np.zeros(len(load)), load.copy()
-    while (error := _norm(residual) / size) > tolerance:
-        if error > best / 2 or steps >= limit:
+    while not (error := _norm(residual) / size) <= tolerance:
+        if not error < best / 2 or steps >= limit:
             noise = 100 * np.finfo(float).eps * _norm(abs(matrix) @ np.abs(x)) / size
-            return x, steps, 0.0 if error <= min(noise, _ROUNDING) else error
-        best = error if steps else np.inf
-        direction, previous = np.zeros(len(load)), 1.0
-        while tolerance / 2 < _norm(residual) / size < 1e12 and steps < limit:
-            steps += 1
-            corrected = inverse(residual)
-            product = _dot(residual, corrected)
-            direction = corrected + product / previous * direction
-            image, previous = matrix @ direction, product
-            if not (product > 0 and (curvature := _dot(direction, image)) > 0):
+            if error <= min(noise, _ROUNDING):
                 break
-            x += product / curvature * direction
-            residual -= product / curvature * image
-        residual = load - matrix @ x
-    return x, steps, 0.0 if np.isfinite(error) else np.inf
+            return x, steps, error
+        best = error if steps else np.inf
+        steps += _conjugate_gradients(matrix, inverse, x, residual, tolerance * size / 2, limit - steps)
+        residual = load - matrix @ x + springs * x
+    # A slight load on a mechanism hides in the residual, but shows in the work that the springs take.
+    sprung = min(_dot(x, springs * x), abs(_dot(x, residual))) > _SPRUNG * abs(_dot(x, load))
+    return x, steps, error if sprung else 0.0
+
+
+def _conjugate_gradients(
+    matrix: bsr_array, inverse: Operator, x: Array, residual: Array, goal: float, limit: int
+) -> int:
+    """Improves `x` in place until the residual's norm is below `goal`, and returns the steps taken."""
+    direction, previous = np.zeros(len(x)), 1.0
+    for step in range(1, limit):
+        corrected = inverse(residual)
+        product = _dot(residual, corrected)
+        direction = corrected + product / previous * direction
+        image, previous = matrix @ direction, product
+        if not (product > 0 and (curvature := _dot(direction, image)) > 0):
+            return step
+        x += product / curvature * direction
+        residual -= product / curvature * image
+        if _norm(residual) <= goal:
+            return step
+    return limit
 
 
 def _dot(a: Array, b: Array) -> float:

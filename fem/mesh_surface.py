@@ -10,11 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from .continuum import Array, Domain
 from .grid import Grid
 from .mesh import Mesh
 from .mesh_cells import KINDS
+
+_NEAR = {2: 10, 3: 24}  # facets that are tried for a crossing with each
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,29 @@ class Surface:
         """Labels the facets of each closed shell (2D: loop)."""
         ends = self.facets.ravel(), np.roll(self.facets, 1, axis=1).ravel()
         return _components(len(self.points), *ends)[self.facets[:, 0]]
+
+    def crossings(self) -> Array:
+        """Pairs of facets that pass through each other, among near ones that face different ways."""
+        corners, normals = self.points[self.facets], self.normals()
+        middles, dimension = corners.mean(axis=1), self.points.shape[1]
+        near = KDTree(middles).query(middles, min(_NEAR[dimension], len(middles)))[1]
+        own = np.arange(len(middles))
+        pairs = np.vstack([np.column_stack([own, k])[(normals * normals[k]).sum(axis=1) < 0] for k in near.T])
+        pairs = pairs[(self.facets[pairs[:, 0], :, None] != self.facets[pairs[:, 1], None]).all(axis=(1, 2))]
+        crossed = np.zeros(len(pairs), bool)
+        for edges, planes in (pairs.T, pairs.T[::-1]):
+            origin = corners[planes, :1]
+            # In this frame the facet is the unit simplex, and the last coordinate is the height above it.
+            sides = corners[planes, 1:] - origin
+            lift = normals[planes] / np.linalg.norm(sides[:, :1], axis=2) ** (dimension - 2)
+            frame = np.concatenate([sides, lift[:, None]], axis=1)
+            tails = (corners[edges] - origin) @ np.linalg.pinv(frame)
+            heads = np.roll(tails, 1, axis=1)
+            up, down = tails[..., -1:], heads[..., -1:]
+            through = ((np.minimum(up, down) < -1e-9) & (np.maximum(up, down) > 1e-9))[..., 0]
+            hits = ((up * heads - down * tails) / np.where(up == down, 1, up - down))[..., :-1]
+            crossed |= (through & (hits > -1e-9).all(axis=2) & (hits.sum(axis=2) < 1 + 1e-9)).any(axis=1)
+        return np.asarray(pairs[crossed])
 
     def only(self, facets: Array) -> "Surface":
         """The facets of a mask."""
