@@ -70,15 +70,21 @@ def _cut(u: Array, weights: Array, worth: float) -> Array | None:
     return side if side.any() and not side.all() else None
 
 
+def pooled(u: Array, count: float) -> Mixture:
+    """One Gaussian for all the points, if they are worth only `count` independent ones."""
+    return mixture([_gaussian(u, np.ones(len(u)), count / len(u), shaped=True)], [1])
+
+
 def _gaussian(u: Array, weights: Array, worth: float, shaped: bool) -> Gaussian:
     count, size = max(1.0, worth * effective(weights)), u.shape[1]
     weights = weights / weights.sum()
     mean = weights @ u
-    centred = u - mean
+    noise = max(1.0, float(weights @ ((u - mean) ** 2).mean(axis=1))) / count
     # Coordinates that do not stand out are shrunk together, after James and Stein.
-    faint = mean**2 * count < 10
+    faint = mean**2 < 10 * noise
     if faint.sum() > 2:
-        mean[faint] *= max(0.0, 1 - (faint.sum() - 2) / max(count * mean[faint] @ mean[faint], 1e-300))
+        mean[faint] *= max(0.0, 1 - (faint.sum() - 2) * noise / max(mean[faint] @ mean[faint], 1e-300))
+    centred = u - mean
     if not shaped or count < 20:
         return Gaussian(mean)
     if size > MOST_SHAPED or count < 2 * size:

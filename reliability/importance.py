@@ -8,7 +8,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from .descent import HORIZON
 from .failure import Failure
-from .fitting import effective, fit, tempered
+from .fitting import effective, fit, pooled, tempered
 from .mixture import Gaussian, Mixture, blend, mixture
 from .model import Array
 from .modes import Atlas
@@ -57,7 +57,8 @@ def around_sightings(sightings: Sequence[Sighting], known: Proposal | None = Non
     u = np.concatenate(found)
     so_far = blend((1.0, density), (1.0, known.density if known else None))
     stragglers = fit(u, tempered(so_far.log_weights(u), 20), CHAIN_WORTH, shaped=False)
-    return blend((0.8, density), (0.2, stragglers))
+    # In many dimensions the families of the chains look like clusters, so one part ignores them.
+    return blend((0.6, density), (0.2, stragglers), (0.2, pooled(u, 20)))
 
 
 def adapt(

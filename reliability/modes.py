@@ -11,6 +11,7 @@ from .mixture import normals, stream
 from .model import Array
 
 SCOUTS = np.append(0.0, np.geomspace(1.2, 6, 399))  # the factor on all deviations of each scout
+MOST_MODES = 1000
 
 
 class Atlas:
@@ -78,6 +79,30 @@ class Atlas:
             near = (SCOUTS[rows] < np.minimum(3, (nearest[columns] + 1) / 2)) | np.isinf(nearest[columns])
             self.doubtful.update(which[columns[lost & near]].tolist())
 
+    def harvest(self, index: int, rng: np.random.Generator) -> None:
+        """Collect the design points of a limit state that has many, such as the worst of many places.
+
+        Independent failures at inflated deviations start the searches, until few of them find a new point.
+        """
+        known, size = self._modes[index], self.margins.size
+        sign, factor = (-1.0 if self.origin[index] <= 0 else 1.0), max(1.0, abs(known[0].beta) / 3)
+        for _ in range(12):
+            u = factor * normals(rng, 2000, size)
+            u = u[sign * self.margins.values(u, [index])[:, 0] < 0]
+            factor *= 1.15 if len(u) < 200 else 1.0
+            heights = sign * u @ np.array([p.alpha for p in known]).T
+            starts, before = (
+                u[(heights < 0.95 * np.abs([p.beta for p in known])).all(axis=1)][:200],
+                len(known),
+            )
+            if len(starts):
+                self.search(np.full(len(starts), index), starts)
+            new = len(known) - before
+            if new >= max(50, 0.98 * len(starts)):  # none twice: a continuum, such as a sphere
+                del known[before:]
+            if len(u) >= 200 and (len(known) == before or len(known) > MOST_MODES):
+                return
+
     def search(self, which: Array, starts: Array) -> Array:
         """Search from `starts`, enter the new design points, and say which searches ended at one."""
         trail = descend(self.margins, which, starts, rounds=40, rough=True)
@@ -94,4 +119,5 @@ class Atlas:
 
 
 def _is_new(known: Sequence[DesignPoint], u: Array) -> bool:
-    return all(np.linalg.norm(u - point.u) > 0.1 * max(1.0, abs(point.beta)) for point in known)
+    distances = np.linalg.norm(np.reshape([point.u for point in known], (len(known), len(u))) - u, axis=1)
+    return bool(np.all(distances > 0.1 * max(1.0, float(np.linalg.norm(u)))))

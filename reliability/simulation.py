@@ -15,7 +15,7 @@ from .sampling import conclude, sample, sums_of
 from .subset import Sighting, explore, repeat
 
 CONTENT = 0.015  # the c.o.v. that will do once `WORK` numbers have been drawn and computed
-WORK = 600_000_000
+WORK = 300_000_000
 NEGLIGIBLE = 1e-12
 UNSEEN = 1e-7  # if exploring gets this far and meets no failure, pf is given as 0 with that bound
 
@@ -176,10 +176,14 @@ def _prepare(
         if enough or attempt == 3 or not any(s.pf for s in sightings):
             break
         _follow(failure, atlas, sightings, proposal, rng)
+        points, explained = around_design_points(failure, atlas), 0.0
+        if points is not None:
+            level = np.log(50 * max(pf, *(s.pf for s in sightings)))
+            explained = float(np.mean(points.log_weights(np.concatenate([s.u for s in sightings])) < level))
         start = blend(
-            (1.0, around_design_points(failure, atlas)),
+            (0.1 + 8 * explained**8, points),
             (1.0, around_sightings(sightings, proposal)),
-            (0.5, proposal.density if proposal and len(proposal.density.parts) < 200 else None),
+            (0.5, proposal.density if proposal and len(proposal.density.parts) < 100 else None),
         )
         proposal = tuned(start) or proposal
     return proposal, sightings, needed, least
@@ -199,7 +203,11 @@ def _follow(
     count = 100 if proposal is not None and not failure.margins.rough.intersection(failure.which) else 12
     u = u[rng.permutation(len(u))[:count]]
     if len(u):
-        atlas.search(failure.which[failure.deciding(failure.values(u))[0]], u)
+        which = failure.which[failure.deciding(failure.values(u))[0]]
+        atlas.search(which, u)
+        for index, modes in zip(np.unique(which), atlas.modes(np.unique(which)), strict=True):
+            if len(modes) > 5 and failure.series:
+                atlas.harvest(int(index), rng)
 
 
 def _remote(failure: Failure, atlas: Atlas) -> bool:
