@@ -11,6 +11,7 @@ from .model import ContinuumModel
 from .stage import Stage
 
 SCALE_MEMORY = 0.5  # the peak moves from cell to cell, and a scale that followed it at once would oscillate
+MOST_TIGHTENING = 1.25  # a larger gap comes from a lost member, not from the steps of the outline
 
 
 class Analysis:
@@ -26,7 +27,8 @@ class Analysis:
         self.stage, self.map = Stage(), mapper
         self._workshop.solves, self._workshop.iterations, self._workshop.starts = 0, 0, {}
         self._scales: dict[int, float] = {}
-        self._ratios: dict[int, float] = {}
+        self._margins: dict[int, float] = {}
+        self._readings: dict[int, Array] = {}
 
     def __getstate__(self) -> Mapping[str, object]:
         return {**self.__dict__, "map": serial}
@@ -56,12 +58,29 @@ class Analysis:
         cells = (
             np.ones(len(self.domain.volumes)) if density is None else np.clip(density, 0.0, 1.0, dtype=float)
         )
-        if self.stage.exact or self.stage.power:
+        if self.stage.exact:
             return ContinuumModel(self._workshop, self.stage, cells, {}, self.map)
         self._scales = self._next_scales()
-        model = ContinuumModel(self._workshop, self.stage, cells, self._scales, self.map)
-        self._ratios = model.ratios
+        scales = {index: scale * self._margins.get(index, 1.0) for index, scale in self._scales.items()}
+        model = ContinuumModel(self._workshop, self.stage, cells, scales, self.map)
+        self._readings = model.readings
         return model
+
+    def tighten(self, solid: Array, extra: float) -> bool:
+        """Raises each relaxed stress to the peak of the 0/1 design `solid`, and by the factor `extra` more.
+
+        The steps of a 0/1 outline raise its stress above that of the grey design, by a factor that changes
+        little as members thicken. Both are taken at the inputs of the latest relaxed design gradient. Says
+        whether any stress was raised.
+        """
+        model = ContinuumModel(self._workshop, Stage(tolerance=1e-6), np.asarray(solid, float), {}, self.map)
+        raised = False
+        for index, (_, peak, *inputs) in self._readings.items():
+            margin = self._margins.get(index, 1.0)
+            ratio = model.values(np.array([inputs]), [index])[0, 0] / (margin * peak)
+            if ratio > 1:
+                self._margins[index], raised = margin * min(ratio, MOST_TIGHTENING) * extra, True
+        return raised
 
     def unsupported(self, solid: Array) -> list[str]:
         """A sentence for each load or reading that the cells of the mask do not join to the supports."""
@@ -74,16 +93,23 @@ class Analysis:
     def state(self) -> dict[str, Array]:
         """All that the next relaxed model takes over from earlier ones."""
         starts = {f"start {key}": u for key, u in self._workshop.starts.items()}
-        return {**starts, "scales": np.array(list(self._next_scales().items())).reshape(-1, 2)}
+        readings = {f"reading {index}": row for index, row in self._readings.items()}
+        tables = {"scales": self._scales, "margins": self._margins}
+        return starts | readings | {name: np.array([*table.items()]) for name, table in tables.items()}
 
     def restore(self, state: Mapping[str, Array]) -> None:
-        starts = {key.removeprefix("start "): u for key, u in state.items() if key.startswith("start ")}
-        self._workshop.starts = starts
-        self._scales, self._ratios = {int(index): float(scale) for index, scale in state["scales"]}, {}
+        def named(prefix: str) -> dict[str, Array]:
+            return {key.removeprefix(prefix): array for key, array in state.items() if key.startswith(prefix)}
+
+        self._workshop.starts = named("start ")
+        self._readings = {int(index): row for index, row in named("reading ").items()}
+        self._scales, self._margins = (
+            {int(index): float(factor) for index, factor in state[name]} for name in ("scales", "margins")
+        )
 
     def _next_scales(self) -> dict[int, float]:
-        moved = {
-            index: SCALE_MEMORY * self._scales.get(index, ratio) + (1 - SCALE_MEMORY) * ratio
-            for index, ratio in self._ratios.items()
-        }
-        return {**self._scales, **moved}
+        scales = dict(self._scales)
+        for index, (aggregate, peak, *_) in self._readings.items():
+            ratio = float(peak / aggregate)
+            scales[index] = SCALE_MEMORY * scales.get(index, ratio) + (1 - SCALE_MEMORY) * ratio
+        return scales

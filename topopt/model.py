@@ -30,8 +30,8 @@ SAMPLES_KEPT = 8
 class ContinuumModel:
     """The responses of one design as functions of the inputs. Nothing is solved until it is asked for.
 
-    A relaxed stress is its aggregate times its entry in `scales`. Each design gradient of one leaves the
-    ratio of the peak to the aggregate in `ratios`, from which the next design's scale is taken.
+    A relaxed stress is its aggregate times its entry in `scales`. Each design gradient of one leaves a row
+    in `readings`, from which later scales are taken: the aggregate, the peak, and the inputs.
     """
 
     def __init__(
@@ -39,7 +39,7 @@ class ContinuumModel:
     ) -> None:
         self.workshop, self.body, self.stage, self.density = workshop, workshop.body, stage, density
         self.scales, self.map = scales, mapper
-        self.ratios: dict[int, float] = {}
+        self.readings: dict[int, Array] = {}
         self._remnants: dict[tuple[int, ...], Remnant] = {}
         self._states: dict[tuple[bytes, tuple[int, ...]], Equilibrium] = {}
         # The loss of a patch that is no stiffer than the void changes nothing.
@@ -98,7 +98,7 @@ class ContinuumModel:
                 if found.shape is not None:
                     inputs[row, POISSON:first] = factor * found.shape
                 if design and response.kind == "stress" and value > 0:
-                    self.ratios[index] = found.peak / value
+                    self.readings[index] = np.r_[np.array([value, found.peak]) / point[THICKNESS], point]
             values[row] = factor * value
             for column, power in POWERS.get(response.kind, {}).items():
                 inputs[row, column] = power * values[row] / point[column] if point[column] > 0 else np.nan

@@ -85,7 +85,8 @@ def slopes(state: Equilibrium, response: Response, coefficients: Array, design: 
             sinking = body.domain.gather(adjoint @ state.loading.body_force(coefficients))
             in_density += linear.load_factor * sinking * remnant.heaviness()[1]
         if linear.relative is not None:
-            in_density[linear.cells] += stress.RELAXATION * linear.relative / remnant.density[linear.cells]
+            share, slope = stress.relaxation(remnant.density[linear.cells], remnant.floor)
+            in_density[linear.cells] += linear.relative * slope / share
         if remnant.lost or not remnant.gapless:
             in_density *= remnant.present
     return Slopes(linear.value, in_loads, in_shape, in_density, peak)
@@ -213,4 +214,4 @@ def _deviators(state: Equilibrium, response: Response) -> Array:
 
 def _power(state: Equilibrium) -> float:
     stage = state.stiffness.remnant.stage
-    return np.inf if stage.exact else stage.power or stress.exponent(stage.progress)
+    return np.inf if stage.exact else stress.exponent(stage.progress)

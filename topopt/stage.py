@@ -11,5 +11,4 @@ class Stage:
     tolerance: float = 1e-9  # the relative residual of a solve
     exact: bool = True  # void and loose pieces are absent, and a stress is the true largest value
     progress: float = 1.0  # from 0 to 1 along the continuation; it sharpens the aggregate of stresses
-    power: float | None = None  # if given, a relaxed stress is this p-norm as it is, not rescaled
     floor: float = 1e-6  # the modulus of the void, unless `exact`

@@ -7,7 +7,7 @@ import numpy as np
 from ..fem.continuum import Array
 from .body import FIELD, OVERSIZE, POISSON, Body, anchored, stranded
 from .stage import Stage
-from .stress import RELAXATION
+from .stress import relaxation
 
 WEIGHTLESS = 0.1  # below this density weight fades as fast as stiffness, or the void would sag without end
 THINNEST = 1e-3  # what is left of a cell that an undersize eats away
@@ -109,7 +109,7 @@ class Stiffness:
 
     def stress_factors(self, cells: Array) -> Array:
         """What turns the stresses for a modulus of 1 into those of the material in `cells`."""
-        factors: Array = self.remnant.density[cells] ** RELAXATION
+        factors = relaxation(self.remnant.density[cells], self.remnant.floor)[0]
         return factors if self.field is None else factors * self.field[cells]
 
     def shape_pullback(self, slopes: Array) -> Array:

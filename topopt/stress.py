@@ -4,7 +4,6 @@ import numpy as np
 
 from ..fem.continuum import Array
 
-RELAXATION = 0.5  # a grey cell's stress is density ** RELAXATION times that of solid under the same strain
 DIRECT = 400_000  # samples times cells that are cheaper to evaluate than to prune
 
 # The von Mises stress is the length of stress @ DEVIATOR.
@@ -26,6 +25,16 @@ def deviator_pullback(slopes: Array) -> Array:
     count = slopes.shape[-1] + 1
     stresses: Array = slopes @ DEVIATOR[:count, : count - 1].T
     return stresses
+
+
+def relaxation(density: Array, floor: float) -> tuple[Array, Array]:
+    """A grey cell's stress as a share of solid's under the same strain, and the derivative of that share.
+
+    It falls with the density, so that a member can vanish. The void keeps the root of its modulus `floor`, or
+    it could carry the loads at no stress.
+    """
+    share = np.sqrt(floor + (1 - floor) * density)
+    return share, np.divide((1 - floor) / 2, share, out=np.zeros_like(share), where=share > 0)
 
 
 def exponent(progress: float) -> float:

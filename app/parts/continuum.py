@@ -34,7 +34,7 @@ from .part import Delivery, Part
 
 # When every sample needs a solve, a simulation may spend this many cell solves, within these bounds.
 CELL_BUDGET = 100_000_000
-SAMPLE_BUDGET = (400, 15_000)
+SAMPLE_BUDGET = (400, 5000)
 
 
 def parts(document: Document, scope: Scope) -> list[Part]:
