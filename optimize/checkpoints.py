@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Callable, Mapping
-from functools import cached_property
 
 import numpy as np
 
@@ -26,23 +25,17 @@ def part(prefix: str, state: State) -> dict[str, Array]:
 
 
 class Checkpoint:
-    """Each state is stamped with the loop's inputs, so that no other run of the loop takes it up."""
+    """Its key is stamped with the loop's inputs, so that no other run of the loop takes its state up."""
 
-    def __init__(self, monitor: Monitor, key: str, program: Program, start: Array) -> None:
-        self._monitor, self._key, self._program, self._start = monitor, key, program, start
-
-    @cached_property
-    def _stamp(self) -> Array:
-        program = self._program
-        goals = [(goal.name, goal.beta, program.correction(goal, self._start)[0]) for goal in program.goals]
-        digest = hashlib.sha256(repr(goals).encode())
-        for array in (self._start, program.low, program.high):
+    def __init__(self, monitor: Monitor, loop: str, program: Program, start: Array) -> None:
+        goals = [(goal.name, goal.beta, program.correction(goal, start)[0]) for goal in program.goals]
+        digest = hashlib.sha256(repr((goals, sorted(program.unmodelled))).encode())
+        for array in (start, program.low, program.high):
             digest.update(np.ascontiguousarray(array, float).tobytes())
-        return np.frombuffer(digest.digest(), np.uint8)
+        self._monitor, self._key = monitor, f"{loop}.{digest.hexdigest()[:16]}"
 
     def store(self, state: Callable[[], State]) -> None:
-        self._monitor.store(self._key, lambda: {**state(), "stamp": self._stamp})
+        self._monitor.store(self._key, state)
 
     def recall(self) -> State | None:
-        state = self._monitor.recall(self._key)
-        return state if state is not None and np.array_equal(state["stamp"], self._stamp) else None
+        return self._monitor.recall(self._key)

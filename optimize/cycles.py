@@ -203,9 +203,7 @@ def cycles(
         position = measured(program, position)[0]
         position = replace(position, directions=_refreshed(program, kind, position)[0].calmed())
     # Without component targets to move or points to refresh, a second cycle would be the first again.
-    once = not program.slots.free and (
-        program.at_means or kind in ("ria", "pma") or not len(program.slots.which)
-    )
+    once = not len(program.slots.which) or (kind in ("ria", "pma") and not program.slots.free)
     while True:
         design, alpha = position.design, position.directions.alpha
         before, _, tangents = Cycle(program, "sora", alpha, None).at(design, position.free)

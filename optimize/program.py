@@ -17,7 +17,7 @@ from scipy.special import ndtr, ndtri
 
 from ..reliability.events import Component, Not
 from ..reliability.model import Array
-from .allocation import FAR, Allocation, Goal, Systems, allocate, density
+from .allocation import FAR, LARGE, Allocation, Goal, Systems, allocate, density
 from .design import Design, DesignModel
 from .directions import Directions
 from .literals import literals, occurs
@@ -179,7 +179,7 @@ class Program:
                 first, last = RISK_START, RISK_CEILING
                 if goal.beta is not None:
                     first = min(goal.beta - self.correction(goal, design)[0], FAR - 5)
-                    last = float(-ndtri(1e-4 * ndtr(-first) / len(own)))
+                    last = float(-ndtri((1e-4 if len(own) <= LARGE else 1e-3) * ndtr(-first) / len(own)))
                 start[own], ceiling[own] = np.maximum(start[own], first), np.maximum(ceiling[own], last)
         # A negated limit state is not asked to fail before the system needs it to.
         return np.where(self.slots.sign[: self.slots.free] < 0, np.minimum(start, -2.0), start), ceiling

@@ -96,7 +96,7 @@ def points_along(levels: Array, alpha: Array) -> Array:
 
 def _shortfalls(tangents: Tangents, margins: Array, fall: Array, scales: Array) -> Shortfalls:
     # A limit state without scatter fails for certain at g = 0, so it must stay a little above.
-    values = -margins / scales + np.where(tangents.slopes > 0, 0.0, 1e-4)
+    values = -margins / scales + np.where(tangents.slopes > 0, 0.0, 2e-5)
     return Shortfalls(values, tangents.design / -scales[:, None], fall / scales)
 
 

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from ..reliability.model import Array, ModelError
-from .allocation import Systems
+from .allocation import FAR, LARGE, Systems
 from .checkpoints import Checkpoint, nested, part
 from .design import DesignModel
 from .directions import Directions
@@ -68,11 +68,18 @@ def _sound(program: Program, position: Position) -> tuple[Position, Evaluation, 
         return slots.named(~tangents.defined)
     if not program.at_means:
         directions = directions.towards(-tangents.inputs)
-    short = of_planes(tangents, levels, tangents.scales(program.sizes(design)))
+    scales, free = tangents.scales(program.sizes(design)), position.free
+    short = of_planes(tangents, levels, scales)
+    if slots.free > LARGE:
+        # Most of a truss's limit states are far from failing. They rest at their ceiling, out of the system.
+        ceiling = program.free_range(design)[1]
+        free = np.where(free - short.values[: slots.free] > ceiling, ceiling, free)
+        short = of_planes(tangents, program.levels(design, free), scales)
+        levels = program.levels(design, np.where(free >= ceiling, FAR, free))
     found = program.evaluate(state, design, levels, Systems(slots, directions.alpha), short)
     if not found.defined:
         return "the objective or a constraint"
-    return replace(position, directions=directions), found, short
+    return replace(position, free=free, directions=directions), found, short
 
 
 def measured(program: Program, position: Position) -> tuple[Position, Evaluation, Shortfalls]:
@@ -172,6 +179,19 @@ def _unrest(solution: Solution) -> Array:
     return np.where(solution.shortfalls.values > -0.5, solution.iterate.directions.unrest, 0.0)
 
 
+def _at_rest(history: Array, tolerance: float, scale: float) -> bool:
+    """Whether the latest rows of cost, violation and move show an optimum, or the closest design."""
+    cost, violation, _ = np.ptp(history, axis=0)
+    latest, move = history[-1, 1], history[:, 2].max()
+    stuck = violation <= 1e-3 * latest
+    if stuck and latest > 10 * FEASIBLE and move < 0.01:
+        return True
+    return bool(
+        (cost <= tolerance * scale or move <= tolerance)
+        and (stuck or latest <= min(10 * tolerance, FEASIBLE))
+    )
+
+
 def _saved(position: Position, count: int, history: Array, least: Array) -> dict[str, Array]:
     return position.to_arrays() | {"count": np.array(count), "history": history, "least": least}
 
@@ -197,11 +217,11 @@ def single_loop(
         history = np.vstack(
             [history[-CALM_STEPS:], [found.cost, max(found.violation, 0), moved.max(initial=0)]]
         )
-        cost, violation, _ = np.ptp(history, axis=0)
-        still = cost <= tolerance * program.cost_scale(found, sizes) or history[:, 2].max() <= tolerance
-        met = found.violation <= min(10 * tolerance, FEASIBLE)
-        calm = still and (met or violation <= 1e-3 * found.violation)
-        if len(history) > CALM_STEPS and calm and _unrest(solution).max(initial=0) < 0.01:
+        if (
+            len(history) > CALM_STEPS
+            and _at_rest(history, tolerance, program.cost_scale(found, sizes))
+            and _unrest(solution).max(initial=0) < 0.01
+        ):
             return replace(solution, iterations=count)
         if found.violation < 0.99 * least[0]:
             least = np.array([found.violation, count])

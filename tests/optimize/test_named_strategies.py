@@ -176,3 +176,30 @@ def test_a_start_where_the_model_is_undefined_is_left(method):
 def test_an_unknown_method_is_refused():
     with pytest.raises(ValueError, match="there is no method 'soar'"):
         searched(model_of("six_bar"), "soar")
+
+
+def test_one_hopeless_link_makes_a_chain_infeasible_at_once():
+    problem = in_the_plane(INDEPENDENT, "d1 + d2", {"chain": 4e-4}, {"chain": "any(g1, g2)"})
+    problem["design"]["d1"]["high"] = 2.4
+    outcome = searched(model_of(problem), "single-loop")
+    assert outcome.status == "infeasible"
+    assert outcome.details["obstacles"]["bounds"] == ["d1 <= 2.4"]
+    assert outcome.iterations < 80
+
+
+def test_a_large_series_system_of_mostly_idle_limit_states():
+    """Forty independent members, each with a second limit state that is far from failing."""
+    prices = np.linspace(1, 5, 40)
+    states = {
+        f"{side}{i}": f"d{i} + {far} * u{i}" for i in range(40) for side, far in (("t", -1), ("c", 0.2))
+    }
+    problem = {
+        "design": {f"d{i}": {"low": 1, "high": 20} for i in range(40)},
+        "random": {f"u{i}": STANDARD for i in range(40)},
+        "limit_states": states,
+        "events": {"system": f"any({', '.join(states)})"},
+        "targets": {"system": {"pf": 1e-3}},
+        "optimize": {"minimize": " + ".join(f"{price} * d{i}" for i, price in enumerate(prices))},
+    }
+    exact = exact_optimum(prices.dot, lambda d: 1 - ndtr(d).prod(), 1e-3, np.full(40, 4.0), [(1, 20)] * 40)
+    assert searched(model_of(problem), "single-loop").cost == pytest.approx(exact, rel=5e-4)
