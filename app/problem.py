@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..optimize.coupling import Coupling
 from ..optimize.design import Cost, Design, DesignModel, DesignSpace, Target
 from ..reliability.estimate import Estimate, Settings
 from ..reliability.events import Event
@@ -76,6 +77,7 @@ class Problem:
             targets=self.targets,
             constraint_names=tuple(constraint.name for constraint in self.constraints),
             risks={name: self.events[name] for name in (self.objective.risks if self.objective else ())},
+            coupling=self._decouple if self.document.disciplines else None,
         )
 
     def point(self, design: Array) -> Point:
@@ -118,6 +120,11 @@ class Problem:
         rough = (i for i, found in enumerate(needs) if any(jumps[part] & set(found[part]) for part in found))
         budgets = {part.budget for found in needs for part in found if part.budget is not None}
         return frozenset(rough), min(budgets, default=None)
+
+    def _decouple(self) -> Coupling:
+        from .decoupling import decouple  # it builds a second problem, so it imports this module
+
+        return decouple(self)
 
     def _sizes(self, start: Array) -> Array:
         """What each constraint is divided by."""
