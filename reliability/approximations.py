@@ -18,9 +18,9 @@ from .form import CONSTANT, DesignPoint, beta_gradients, design_points
 from .laws import log_density
 from .margins import Margins
 from .mean_value import at_means
+from .preparation import NEGLIGIBLE
 from .rationing import Rationed
 from .second_order import curvatures, second_order_betas
-from .simulation import NEGLIGIBLE
 from .system import SYSTEM_METHODS
 from .undefined import undefined_nearby, undefined_probability
 

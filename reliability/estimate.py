@@ -21,6 +21,7 @@ class Settings:
     cov: float = 0.01  # a simulation stops at this coefficient of variation
     max_calls: int = 20_000_000  # or after this many points
     sensitivity: bool = False  # whether to give d pf / d design
+    target: float | None = None  # a bounding method may stop once it knows that pf is above this
     map: Mapper = serial
     progress: Callable[[str], None] = silent
 

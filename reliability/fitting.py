@@ -87,8 +87,8 @@ def _gaussian(u: Array, weights: Array, worth: float, shaped: bool) -> Gaussian:
     centred = u - mean
     if not shaped or count < 20:
         return Gaussian(mean)
-    if size > MOST_SHAPED or count < 2 * size:
-        return Gaussian(mean, _spread(float(weights @ (centred**2).mean(axis=1)), count * size, size))
+    if size > MOST_SHAPED or (size > 8 and count < 4 * size):
+        return _by_variable(mean, weights @ centred**2, count)
     variances, axes = np.linalg.eigh((centred.T * weights) @ centred)
     bulk, noise = (float(np.median(variances)) if size > 8 else 1.0), 1.2 * np.sqrt(size / count)
     apart = (variances > bulk * (1 + noise) ** 2) | (variances < bulk * (1 - noise) ** 2)
@@ -97,6 +97,16 @@ def _gaussian(u: Array, weights: Array, worth: float, shaped: bool) -> Gaussian:
     # A little wider than the sample: a density that is too narrow costs far more than one too wide.
     along = np.sqrt(np.maximum(variances[apart], 1e-12)) * np.where(variances[apart] < 0.5, 1.3, 1.05)
     return Gaussian(mean, spread, axes[:, apart], along) if apart.any() else Gaussian(mean, spread)
+
+
+def _by_variable(mean: Array, variances: Array, count: float) -> Gaussian:
+    """Too few points for a covariance. The variances are drawn together by as much as is noise in them."""
+    size, logs = len(mean), np.log(np.maximum(variances, 1e-12))
+    belief = 1 - 2 / count / max(float(logs.var()), 1e-300)
+    if size > MOST_SHAPED or belief < 0.5:
+        return Gaussian(mean, _spread(float(variances.mean()), count * size, size))
+    logs = logs.mean() + 1 / count + belief * (logs - logs.mean())
+    return Gaussian(mean, 1.0, np.eye(size), np.exp(logs / 2) * np.where(logs < -0.7, 1.15, 1.0))
 
 
 def _spread(variance: float, count: float, size: int) -> float:

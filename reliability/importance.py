@@ -41,11 +41,22 @@ def around_design_points(failure: Failure, atlas: Atlas) -> Mixture | None:
 
 
 def around_points(u: Array, log_weights: Array | None = None, worth: float = 1.0) -> Mixture:
-    """A mixture for failed points. Unit Gaussians back the fitted ones, whose tails may be too light."""
+    """A mixture for failed points. Wider Gaussians back the fitted ones, whose tails may be too light."""
     weights = np.ones(len(u)) if log_weights is None else tempered(log_weights, max(50, u.shape[1]))
     fitted = fit(u, weights, worth)
-    backing = Mixture(tuple(Gaussian(part.mean) for part in fitted.parts), fitted.shares)
-    return blend((0.75, fitted), (0.25, backing))
+    halfway = tuple(
+        Gaussian(
+            p.mean,
+            max(p.spread, p.spread**0.5),
+            p.axes,
+            None if p.along is None else np.maximum(p.along, p.along**0.5),
+        )
+        for p in fitted.parts
+    )
+    unit = tuple(Gaussian(part.mean) for part in fitted.parts)
+    if all(part.axes is None and part.spread == 1 for part in fitted.parts):
+        return fitted
+    return blend((0.55, fitted), (0.3, Mixture(halfway, fitted.shares)), (0.15, Mixture(unit, fitted.shares)))
 
 
 def around_sightings(sightings: Sequence[Sighting], known: Proposal | None = None) -> Mixture | None:
@@ -58,7 +69,7 @@ def around_sightings(sightings: Sequence[Sighting], known: Proposal | None = Non
     so_far = blend((1.0, density), (1.0, known.density if known else None))
     stragglers = fit(u, tempered(so_far.log_weights(u), 20), CHAIN_WORTH, shaped=False)
     # In many dimensions the families of the chains look like clusters, so one part ignores them.
-    return blend((0.6, density), (0.2, stragglers), (0.2, pooled(u, 20)))
+    return blend((0.6, density), (0.2, stragglers), (0.2, pooled(u, 40)))
 
 
 def adapt(

@@ -12,12 +12,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from .failure import Failure
-from .mixture import normals
+from .mixture import Gaussian, mixture, normals
 from .model import Array
 from .subset import Sighting, grow, pick
 
 FACTORS = (1.5, 2.2, 3.3, 5.0, 8.0, 14.0)
 STEPS = 5
+MOST_WIDE = 12
 
 
 def _inflated(failure: Failure, factor: float, u: Array) -> Array:
@@ -60,3 +61,22 @@ def explore_inflated(
         if factor == 1:
             return Sighting(probability, u, 1.0, float(np.sqrt(20 * stages / rows)))
     return nothing
+
+
+def explore_wide(failure: Failure, rng: np.random.Generator, rows: int) -> Sighting:
+    """One sample of a wide density. It finds small islands of failure, which inflation steps over.
+
+    Its weights are of use in few dimensions only.
+    """
+    if failure.size > MOST_WIDE:
+        return Sighting(0.0, np.zeros((0, failure.size)), 1.0, np.inf)
+    spreads = np.sqrt(1 + np.array([9, 20]) / failure.size)
+    u, log_weights = mixture([Gaussian(np.zeros(failure.size), s) for s in spreads], [1, 1]).draw(rng, rows)
+    failed = failure(u) <= 0
+    u, weights = u[failed], np.exp(log_weights[failed])
+    if not weights.sum():
+        return Sighting(0.0, u[:0], 1.0, np.inf)
+    chosen = np.searchsorted(np.cumsum(weights), (np.arange(400) + 0.5) / 400 * weights.sum())
+    return Sighting(
+        float(weights.sum() / rows), u[chosen], 1.0, float(np.linalg.norm(weights / weights.sum()))
+    )

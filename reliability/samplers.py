@@ -10,8 +10,9 @@ from .mixture import Density, Standard, normals, stream
 from .model import Array
 from .modes import Atlas
 from .pathwise import pathwise
+from .preparation import NEGLIGIBLE
 from .sampling import allowance, plain
-from .simulation import NEGLIGIBLE, UNSEEN, Simulated, fresh, rare, simulation
+from .simulation import UNSEEN, Simulated, fresh, rare, simulation
 from .subset import explore, repeat
 
 MINOR = 1e-4  # a part of a system that is this much less likely than the system may be known roughly
@@ -77,7 +78,7 @@ def sampled(
     end = tally.calls + limit
     run = SAMPLERS[method](failure, atlas, settings, max(1, limit - limit // 5 * settings.sensitivity))
     found = judged(run.estimate, settings, failure.margins.budget is not None, negligible)
-    if settings.sensitivity and (run.density is not None or not run.pf):
+    if settings.sensitivity and found.sensitivity is None and (run.density is not None or not run.pf):
         density = run.density or Standard(failure.size)
         slopes = pathwise(
             run.failure, density, run.pf, fresh(settings, 9), max(limit // 5, end - tally.calls)

@@ -18,7 +18,7 @@ from .model import Array, serial
 
 Chunk = tuple[int, int]  # the number of its random stream, and its rows
 Drawn = tuple[Array, Array, Array | None]  # u, x and the logarithms of the weights
-KEPT = 2000  # failed points that a run hands on
+KEPT = 400  # failed points that a run hands on
 TASK = 8  # chunks in one item of `Settings.map`
 
 
@@ -32,10 +32,12 @@ class Sums:
     square: float
     undefined: float
     shares: Array
-    failed: Array  # some of the failed points
+    failed: Array  # the failed points of the largest weights
+    heaviest: Array  # those weights
 
     def __add__(self, other: "Sums") -> "Sums":
-        failed = self.failed if len(self.failed) >= KEPT else np.concatenate([self.failed, other.failed])
+        weights = np.concatenate([self.heaviest, other.heaviest])
+        kept = np.argsort(-weights, kind="stable")[:KEPT]
         return Sums(
             self.rows + other.rows,
             self.hits + other.hits,
@@ -43,7 +45,8 @@ class Sums:
             self.square + other.square,
             self.undefined + other.undefined,
             self.shares + other.shares,
-            failed[:KEPT],
+            np.concatenate([self.failed, other.failed])[kept],
+            weights[kept],
         )
 
     @property
@@ -63,7 +66,7 @@ def sums_of(failure: Failure, u: Array, g: Array, log_weights: Array | None = No
     weights = (
         np.ones(len(failed)) if log_weights is None else np.exp(np.minimum(log_weights[failed] - level, 300))
     )
-    g = g[failed]
+    g, kept = g[failed], np.argpartition(-weights, KEPT)[:KEPT] if len(failed) > KEPT else slice(None)
     return Sums(
         len(u),
         len(failed),
@@ -71,7 +74,8 @@ def sums_of(failure: Failure, u: Array, g: Array, log_weights: Array | None = No
         float(weights @ weights),
         float(weights @ failure.undefined(g)),
         failure.shares(g, weights),
-        u[failed[:KEPT]],
+        u[failed[kept]],
+        weights[kept],
     )
 
 

@@ -119,7 +119,7 @@ def explore(
     failed = level.margin <= 0
     error = float(np.sqrt(30 * len(ladder) / rows))
     ceiling = min(
-        1.0, level.probability * (3.7 / rows if len(ladder) == 1 else 30 / rows * np.exp(2 * error))
+        1.0, level.probability * (3.7 / rows if len(ladder) == 1 else 30 / rows * float(np.exp(2 * error)))
     )
     return Sighting(
         level.probability * float(failed.mean()), level.u[failed], ceiling, error, tuple(ladder[1:])

@@ -22,8 +22,8 @@ from .mixture import stream
 from .model import Array
 from .modes import Atlas
 from .pathwise import design_count
+from .preparation import NEGLIGIBLE
 from .sampling import interval
-from .simulation import NEGLIGIBLE
 from .system import system_probability
 from .undefined import undefined_probability
 
