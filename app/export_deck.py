@@ -24,7 +24,7 @@ def write_deck(path: Path, part: DeliveredPart) -> None:
 def _deck(part: DeliveredPart) -> Iterator[str]:
     domain, present = part.domain, np.asarray(part.moduli) > 0
     yield "*HEADING"
-    yield "betaform: the delivered design, loaded as at the design point"
+    yield f"betaform: the delivered design, at the {'design point' if part.nominal else 'means'}"
     yield f"** Title: {_comment(part.title)}"
 
     blocks, first, used = [], 0, np.zeros(len(domain.points), bool)
@@ -40,7 +40,9 @@ def _deck(part: DeliveredPart) -> Iterator[str]:
         if len(cells):
             width = len(KINDS[_REDUCED.get(name, name)].nodes)
             if name in _REDUCED:
-                yield f"** Cells of {nodes.shape[1]} nodes are written with {width}, which is a little stiffer."
+                yield f"** Cells of {nodes.shape[1]} nodes are written with {width}: a little stiffer."
+            if name == "wedge":
+                yield "** C3D6 has fewer integration points than betaform's wedge: a little softer."
             family = "C3D" if domain.dimension == 3 else "CPE" if part.material.plane_strain else "CPS"
             yield f"*ELEMENT, TYPE={family}{width}, ELSET=EALL"
             for row in np.column_stack([cells, nodes[:, :width]]) + 1:

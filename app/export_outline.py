@@ -29,8 +29,9 @@ def write_svg(path: Path, outline: Surface, title: str) -> None:
     width, height = np.ptp(outline.points, axis=0)
     loops = ("M" + " ".join(f"{x:.10g},{y:.10g}" for x, y in loop) + "Z" for loop in _loops(outline))
     text = escape("".join(c if c.isprintable() else " " for c in title))
+    box = " ".join(f"{value:.10g}" for value in (left, -top, width, height))
     path.write_text(
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="{left:.10g} {-top:.10g} {width:.10g} {height:.10g}">\n'
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="{box}">\n'
         f"<title>{text}</title>\n"
         f'<path transform="scale(1,-1)" fill-rule="evenodd" d="{" ".join(loops)}"/>\n</svg>\n',
         encoding="utf-8",

@@ -19,6 +19,7 @@ from ..fem.mesh_surface import Surface, surface
 from .export_data import DeliveredPart
 
 _SOLID, _METAL, _FRAME, _SUPPORT, _LOAD = "#2f3b47", "#a9b8c8", "#b5bcc4", "#1f6fb2", "#c8402f"
+_PEAK = "#e0218a"
 _MARKS = 400  # supports beyond this many are thinned out
 
 
@@ -31,13 +32,13 @@ def draw_part(path: Path, part: DeliveredPart, skin: Surface | None, stress: Arr
     figure = Figure((9, float(np.clip(8 * height / width + 0.8, 2.2, 7))), dpi=130, layout="constrained")
     axes = figure.add_subplot(aspect="equal")
 
-    colours = np.broadcast_to(
-        np.float32(to_rgb(_SOLID if domain.dimension == 2 else _METAL)), (len(solid), 3)
-    )  # type: ignore[arg-type]
+    colours = np.broadcast_to(to_rgb(_SOLID if domain.dimension == 2 else _METAL), (len(solid), 3))
     if stress is not None:
-        scale = ScalarMappable(Normalize(0, float(stress[solid].max()) or 1.0), colormaps["viridis"])
+        # The peak under a point load would take the whole scale, so the last percent has a colour of its own.
+        top, peak = np.quantile(stress[solid], [0.99, 1.0], method="higher")
+        scale = ScalarMappable(Normalize(0, top or 1.0), colormaps["viridis"].with_extremes(over=_PEAK))
         colours = np.asarray(scale.to_rgba(stress))[:, :3]
-        figure.colorbar(scale, ax=axes, shrink=0.7, label="von Mises stress")
+        figure.colorbar(scale, ax=axes, shrink=0.8, extend="max", label=f"von Mises stress, up to {peak:.4g}")
     if domain.dimension == 2:
         _draw_cells(axes, domain, solid, colours)
         axes.spines[["top", "right"]].set_visible(False)
@@ -128,7 +129,7 @@ def _resultants(points: Array, loads: Array) -> list[tuple[Array, Array]]:
     if not len(nodes):
         return []
     places, sizes = points[nodes], np.linalg.norm(loads[nodes], axis=1)
-    boxes = np.floor((places - places.min(axis=0)) / np.ptp(points, axis=0).max() * 7.9)
+    boxes = np.floor((places - places.min(axis=0)) / np.ptp(points, axis=0).max() * 5.9)
     label = np.unique(boxes @ 8.0 ** np.arange(points.shape[1]), return_inverse=True)[1]
     masks = [label == box for box in range(label.max() + 1)]
     arrows = [(np.average(places[m], axis=0, weights=sizes[m]), loads[nodes[m]].sum(axis=0)) for m in masks]

@@ -14,7 +14,7 @@ from .summary import probability, verdict
 
 _FOCUS = 4  # events whose causes are shown, beside the targets
 _PICTURES = {
-    "design.png": "The design.",
+    "design.png": "The design, with its supports and loads.",
     "stress.png": "Von Mises stress at the design point of the likeliest failure; without one, at the means.",
     "sequences.png": "The likeliest failure sequences.",
     "fatigue.png": "The probability of collapse against service time.",

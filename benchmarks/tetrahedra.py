@@ -24,7 +24,7 @@ nu = 0.3
 
 [regions]
 wall = { x = 0 }
-tip = { x = 120, y = [10, 30], z = [15, 35] }
+tip = { x = 120, y = [10, 30], z = [12.5, 37.5] }
 
 [supports]
 wall = "xyz"
@@ -83,6 +83,6 @@ def row(boxes):
     )
 
 
-def main(sizes=((30, 10, 12), (60, 24, 24))):
+def main(sizes=((30, 12, 12), (60, 24, 24))):
     header = ("tetrahedra", "status", "volume fraction", "iterations", "solves", "CG steps", "seconds", "MB")
     table(header, map(row, sizes))

@@ -22,7 +22,7 @@ class Group:
     cells: Array
     faces: Array
     edges: Array
-    nodes: Array
+    nodes: Array  # all but those of the cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,8 +124,10 @@ class Mesh:
         nodes[group.nodes] = True
         if len(group.cells):
             cells = np.isin(np.arange(len(self.volumes)), group.cells)
-            skin = self.faces.outer & cells[self.faces.cells]
-            return self._region(nodes, group.cells, self.spread(cells), skin)
+            body, rim = self.touched(cells), self.faces.outer & cells[self.faces.cells]
+            # Abaqus/CAE writes a face as its nodes and the cells behind it, under one name.
+            if not nodes.any() or nodes[body].all():
+                return self._region(nodes | body, group.cells, self.spread(cells), rim)
         for wanted, edges in ((group.faces, False), (group.edges, True)):
             if len(wanted):
                 table = Faces(self.blocks, edges) if edges else self.faces

@@ -64,10 +64,10 @@ def build_mesh(file: Elements) -> Mesh:
     notes, named = list(file.warnings), {}
     for name, members in file.groups.items():
         group, whole = _group(mesh, [(kind, number[nodes]) for kind, nodes in members if len(nodes)])
-        if len(group.nodes):
+        if len(group.nodes) or len(group.cells):
             named[name] = group
         if not whole:
-            what = "some of its elements or nodes are" if len(group.nodes) else "it is"
+            what = "some of its elements or nodes are" if name in named else "it is"
             notes.append(f"group {name!r}: {what} not on the mesh's cells, and left out")
     if (count := mesh.pieces(np.ones(len(mesh.volumes), bool)).max()) > 1:
         notes.append(
@@ -157,7 +157,8 @@ def _group(mesh: Mesh, members: Blocks) -> tuple[Group, bool]:
             found["faces"].append(keys(corners(name, nodes[kept])))
         elif _dimension(name) == 1:
             found["edges"].append(keys(corners(name, nodes[kept])))
-        found["nodes"].append(nodes[kept].ravel())
+        if _dimension(name) < mesh.dimension:
+            found["nodes"].append(nodes[kept].ravel())
         whole &= bool(kept.all())
     for name, cells in mesh.blocks:
         if own := [nodes for kind, nodes in members if kind == name]:

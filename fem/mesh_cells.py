@@ -34,7 +34,7 @@ class Kind:
 
     @cached_property
     def centre(self) -> Array:
-        return np.mean(self.corners, axis=0, keepdims=True)
+        return np.array([np.mean(self.corners, axis=0)])
 
     @cached_property
     def mirrored(self) -> Array:
@@ -80,7 +80,7 @@ def _ring(count: int, first: int = 0) -> Corners:
 
 
 def _match(points: Array, among: Array) -> Array:
-    return np.argmin(np.abs(points[:, None] - among).sum(axis=-1), axis=1)
+    return np.asarray(np.abs(points[:, None] - among).sum(axis=-1).argmin(axis=1))
 
 
 _LINE = ((0,), (1,)), ((0, 1),), ()

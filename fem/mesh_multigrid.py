@@ -6,7 +6,6 @@ matrix, which keeps the steps few at any contrast of moduli, and makes a solve i
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numba
 import numpy as np
@@ -15,6 +14,7 @@ from pyamg.aggregation.tentative import fit_candidates
 from scipy.sparse import bsr_array, csr_array
 
 from .continuum import Array
+from .lanes import kernel
 
 _COARSEST = 1200  # unknowns
 
@@ -96,7 +96,8 @@ def _radius(matrix: bsr_array, jacobi: bsr_array) -> float:
     return 1.1 * float((x * force).sum() / weight)
 
 
-def _sweep_rows(
+@kernel
+def _sweep(
     block: tuple[int, ...],
     starts: Array,
     columns: Array,
@@ -138,6 +139,3 @@ def _sweep_rows(
                 for i in range(n):
                     total += lower[at + numba.uint64(i * n + j)] * new[i]
                 target[column + numba.uint64(j)] -= total
-
-
-_sweep: Any = numba.njit(cache=True, nogil=True)(_sweep_rows)

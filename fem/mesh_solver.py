@@ -18,7 +18,8 @@ from .mesh_assembly import Pattern
 Operator = Callable[[Array], Array]
 
 DIRECT = {2: 200_000, 3: 100_000}  # up to this many matrix entries, a factorization is the first choice
-_STEPS = {"multigrid": 1000, "direct": 40}
+_REFINEMENTS = 40  # steps with a factorization
+_PATIENCE = (100, 3000)  # the least and the most steps with multigrid
 _SHIFT = 1e-13  # of the diagonal: springs to the ground, which keep hinged and loose cells from drifting
 _SPRUNG = 1e-5  # the largest share of the work that may be left to them
 _ROUNDING = 1e-5  # the largest residual that may be put down to rounding
@@ -60,24 +61,32 @@ class MeshSolver:
         if tasks:
             raise SolverError(
                 f"the solve stalled at a relative residual of {worst:.1e}. Most likely a loaded piece "
-                "can move freely: it reaches no support, or hangs by an edge or a node"
+                "can move freely: it reaches no support, or hangs by an edge or a node. Or else the part is "
+                "too slender, or its cells too flat"
             )
         return u
 
     def _side_by_side(
         self, method: str, tasks: list[tuple[Array, Array]], tolerance: float
     ) -> list[tuple[Array, int, float]]:
-        inverse, threads = self._factors if method == "direct" else self._multigrid, 1
-        if method == "multigrid":
+        if method == "direct":
+            inverse, limit, threads = self._factors, _REFINEMENTS, 1
+        else:
             from numba import get_num_threads
 
-            threads = min(len(tasks), get_num_threads())  # type: ignore[no-untyped-call]
+            inverse, limit, threads = self._multigrid, self._patience(), min(len(tasks), get_num_threads())
 
         def run(task: tuple[Array, Array]) -> tuple[Array, int, float]:
-            return _refine(self._matrix, self._springs, inverse, *task, tolerance, _STEPS[method])
+            return _refine(self._matrix, self._springs, inverse, *task, tolerance, limit)
 
         with ThreadPoolExecutor(threads) as pool:
             return list(pool.map(run, tasks) if threads > 1 else map(run, tasks))
+
+    def _patience(self) -> int:
+        """About the steps that cost as much as a factorization, judged by the band. Thin walls have few."""
+        matrix, width = self._matrix, self._held.shape[1]
+        band = np.arange(len(matrix.indptr) - 1.0) - matrix.indices[matrix.indptr[:-1]]
+        return int(np.clip(width**3 * (band @ band) / (20 * matrix.nnz), *_PATIENCE))
 
     def _factors_fit(self) -> bool:
         """The fill of a minimum-degree ordering grows as n log n in 2D, and about as n^1.5 in 3D."""

@@ -161,7 +161,7 @@ def test_a_stalled_multigrid_falls_back_to_a_factorization(monkeypatch):
     held, loads = cantilever(mesh)
     elasticity, moduli = mesh.elasticity(Material(NU), held), np.ones(len(mesh.volumes))
     expected = elasticity.solver(moduli).solve(loads[None])
-    monkeypatch.setitem(mesh_solver._STEPS, "multigrid", 3)
+    monkeypatch.setattr(mesh_solver, "_PATIENCE", (3, 3))
     np.testing.assert_allclose(elasticity.solver(moduli).solve(loads[None]), expected, atol=1e-7)
 
 

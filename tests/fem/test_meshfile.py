@@ -151,6 +151,8 @@ ASSEMBLY = """*Heading
 10, 30, 10
 *Nset, nset=FIXED, instance=Bar-1
 40,
+*Elset, elset=fixed, instance=Bar-1
+7,
 *Elset, elset=_load_S4, internal, instance=Bar-1
 9,
 *Elset, elset=both, instance=Bar-1
@@ -172,6 +174,7 @@ def test_an_abaqus_assembly_with_its_sets_and_placement(tmp_path):
     assert mesh.centres == pytest.approx(np.array([[9.5, 0.5, 0.5], [9.5, 1.5, 0.5]]))
     assert (groups["Tip"].cells.tolist(), groups["both"].cells.tolist()) == ([1], [0, 1])
     assert groups["fixed"].normals.sum(axis=0) == pytest.approx([0, -1, 0])
+    assert len(groups["fixed"].nodes) == 4  # not the 8 of the cell behind that face
     assert groups["load"].normals == pytest.approx(groups["Far"].normals)
     assert groups["load"].weights == pytest.approx([0.25] * 4)
     assert "*COUPLING is not read" in mesh.warnings[0]
