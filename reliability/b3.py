@@ -17,9 +17,11 @@ from .linear import nearest_point
 from .model import Array
 
 Path = tuple[int, ...]
+Function = Callable[[Path, Array], Array]
 
 RATIO = 0.95  # of the bounds, at which the search stops
-MOST_PATHS = 4000  # whose probabilities are found before the search gives up
+MOST_WORK = 3e8  # values of margins, after which the search gives up
+CALL = 20_000  # values that take as long as one call
 POINTS = 4096
 NEGLIGIBLE = 1e-5  # a path whose bound is below this share of its parent's probability keeps that bound
 WINDOW = 0.2  # deviations on either side of a margin's surface from which its density is read
@@ -55,6 +57,19 @@ class Branch:
     centre: Array
 
 
+@dataclass
+class _Counted:
+    """A process's margins, with the work that they have taken."""
+
+    process: Process
+    work: int = 0
+
+    def __call__(self, path: Path, u: Array) -> Array:
+        g = self.process.margins(path, u)
+        self.work += g.size + CALL * len(path)
+        return g
+
+
 @dataclass(frozen=True)
 class Bounds:
     """The probability of collapse lies between these, up to the error of the paths' own probabilities."""
@@ -73,17 +88,17 @@ def branch_and_bound(
     process: Process, target: float | None = None, progress: Callable[[str], None] = silent
 ) -> Bounds:
     """Extends the likeliest open path until the bounds meet, or the lower one passes `target`."""
-    points = _points(process.size)
+    points, margins = _points(process.size), _Counted(process)
     root = Branch((), 1.0, np.zeros(process.size))
     if process.collapsed(()):
         return Bounds(1.0, 1.0, (root,), 0)
     waiting, found = [(-1.0, 0, root)], list[Branch]()
     lower, upper, paths = 0.0, 1.0, 0
-    while lower < RATIO * upper and paths < MOST_PATHS and (target is None or lower <= target):
+    while lower < RATIO * upper and margins.work < MOST_WORK and (target is None or lower <= target):
         parent = heapq.heappop(waiting)[2]
         for event in process.branches(parent.path):
             paths += 1
-            child = _branch(process, (*parent.path, event), parent, points)
+            child = _branch(margins, (*parent.path, event), parent, points)
             if child.pf > 0 and process.collapsed(child.path):
                 found.append(child)
             elif child.pf > 0:
@@ -97,16 +112,20 @@ def branch_and_bound(
 
 def sensitivity(process: Process, branch: Branch) -> Array:
     """d pf / d design of one path: over its margins, the density on each one's face times its shift."""
-    slope = np.linalg.norm(_tangents(process, branch.path, branch.centre)[1], axis=1)
+    slope = np.linalg.norm(_tangents(process.margins, branch.path, branch.centre)[1], axis=1)
     points = _points(process.size)
     g = process.margins(branch.path, points + branch.centre)
     distance = np.where(slope > 0, g / np.where(slope > 0, slope, 1), np.where(g > 0, np.inf, -np.inf))
     t = np.clip(np.nan_to_num(distance.max(axis=1), nan=np.inf) / WINDOW, -1, 1)
     weights = _weights(points, branch.centre)
     smoothed = weights @ (0.5 - 0.75 * t + 0.25 * t**3)
-    faces = np.bincount(distance.argmax(axis=1), weights * 0.75 * (1 - t * t) / WINDOW, len(slope))
-    shifts = process.design_slopes(branch.path, branch.centre) / np.where(slope > 0, slope, np.inf)[:, None]
-    return np.asarray(-faces @ shifts * (branch.pf / smoothed if smoothed > 0 else 0.0))
+    density, nearest = weights * 0.75 * (1 - t * t) / WINDOW, distance.argmax(axis=1)
+    faces = np.bincount(nearest, density, len(slope))
+    total = np.zeros_like(process.design_slopes(branch.path, branch.centre)[0])
+    for face in np.flatnonzero(faces > 0.01 * faces.max()):
+        middle = branch.centre + (density * (nearest == face)) @ points / faces[face]
+        total = total - faces[face] / slope[face] * process.design_slopes(branch.path, middle)[face]
+    return np.asarray(total * (branch.pf / smoothed if smoothed > 0 else 0.0))
 
 
 def _points(size: int) -> Array:
@@ -120,23 +139,23 @@ def _weights(points: Array, centre: Array) -> Array:
     return np.asarray(np.exp(-points @ centre - centre @ centre / 2) / len(points))
 
 
-def _tangents(process: Process, path: Path, u: Array) -> tuple[Array, Array]:
+def _tangents(margins: Function, path: Path, u: Array) -> tuple[Array, Array]:
     """The margins and their gradients; one that is rounding error beside its margin is 0."""
     step = 1e-5
-    g = process.margins(path, np.vstack([u, u + step * np.eye(len(u))]))
+    g = margins(path, np.vstack([u, u + step * np.eye(len(u))]))
     gradient = (g[1:] - g[0]).T / step
     return g[0], gradient * (np.abs(gradient).max(axis=1) > 1e-7 * np.abs(g[0]))[:, None]
 
 
-def _branch(process: Process, path: Path, parent: Branch, points: Array) -> Branch:
+def _branch(margins: Function, path: Path, parent: Branch, points: Array) -> Branch:
     """Integrates the true margins around their joint design point.
 
     The point only centres the integration, so a poor one costs accuracy but adds no bias. Tangent planes
     in the place of the margins would be off by tens of percent under extreme-value loads.
     """
-    u, settled = parent.centre, False
+    u, settled, bound = parent.centre, False, 1.0
     for _ in range(12):
-        g, gradient = _tangents(process, path, u)
+        g, gradient = _tangents(margins, path, u)
         slope = np.linalg.norm(gradient, axis=1)
         moving = slope > 0
         if not (np.isfinite(g).all() and np.isfinite(slope).all() and moving.any()):
@@ -151,7 +170,10 @@ def _branch(process: Process, path: Path, parent: Branch, points: Array) -> Bran
         settled = length < 0.1
         if settled or (parent.path and bound < 1e-9 * NEGLIGIBLE * parent.pf):
             break
-    if settled and parent.path and bound < NEGLIGIBLE * parent.pf:
+    if parent.path and bound < NEGLIGIBLE * parent.pf * (1 if settled else 1e-9):
         return Branch(path, bound, u)
-    occurs = (process.margins(path, points + u) <= 0).all(axis=1)
-    return Branch(path, float(_weights(points, u) @ occurs), u)
+    for count in (POINTS // 16, POINTS):  # a few points are enough for a path that hardly matters
+        pf = float(_weights(points[:count], u) @ (margins(path, points[:count] + u) <= 0).all(axis=1))
+        if parent.path and max(pf, bound if settled else 0) < parent.pf / 200:
+            break
+    return Branch(path, pf, u)

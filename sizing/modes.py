@@ -59,7 +59,7 @@ class Modes:
     ) -> Estimate | None:
         """The `Specialist` of a truss whose `inputs` are given."""
         if (
-            method not in ("auto", "simulate", "importance", "b3")
+            method not in ("auto", "importance", "b3")
             or not margins.size
             or not self.concerns(event)
         ):
@@ -78,7 +78,7 @@ class Modes:
         rows = int(np.clip(min(settings.max_calls, margins.budget or settings.max_calls) // 20, 50, FITTING))
         last, level = tail.reach(margins, rng, rows, None)
         failure, hits = last.failure, bool((last.margin <= 0).any())
-        limit = max(allowance(failure, settings) - (margins.tally.calls - before), rows)
+        limit = max(allowance(margins, settings) - (margins.tally.calls - before), rows)
         limit = limit if hits else min(limit, UNSEEN)
         if last.probability(0.0) > 0.3 or last.probability(level) > 0.99:
             found = plain(failure, settings, limit)[0]
@@ -97,7 +97,7 @@ class Modes:
             found = replace(found, details={"sequences": self._listed(self._sampled(inputs, last, found.pf))})
         if settings.sensitivity:
             trend = tail.trend(last, 0.0, 0.6 if found.pf < 0.1 else 0.3, 10_000) if found.pf > 0 else None
-            slopes = np.zeros(design_count(failure)) if trend is None else found.pf * trend.gradient
+            slopes = np.zeros(design_count(margins, int(failure.which[0]))) if trend is None else found.pf * trend.gradient
             found = replace(found, sensitivity=slopes)
         return replace(found, calls=margins.tally.calls - before)
 
@@ -117,7 +117,7 @@ class Modes:
 
     def bound(self, inputs: Margins, event: Event, settings: Settings) -> Estimate:
         """B3. With a target in the settings, it stops as soon as the design is known to miss that."""
-        target = getattr(settings, "target", None)
+        target = settings.target
         modes, before = [self.modes[index] for index in components(event)], inputs.tally.calls
         kinds = [[mode for mode in modes if isinstance(mode, kind)] for kind in (Overload, Fatigue)]
         processes = [Stages(self.structure, inputs, kind) for kind in kinds if kind]
@@ -155,6 +155,8 @@ class Modes:
         listed = []
         members = len(self.structure.truss.ends)
         for (mode, events), pf in totals.most_common(LISTED):
+            if pf < 1e-4 * totals.total():
+                break
             ways = ("fatigue",) * 2 if isinstance(mode, Fatigue) else ("tension", "compression")
             entry = {
                 "members": [self.places[event // 2] for event in events[:LONGEST]]

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..optimize import strategies
-from ..optimize.check import STEERING_COV, aim, simulate_targets
+from ..optimize.check import STEERING, STEERING_COV, aim
 from ..optimize.design import DesignModel, Target
 from ..optimize.move_limits import MoveLimits
 from ..optimize.obstacles import obstacle_warning
@@ -23,6 +23,7 @@ from ..optimize.program import FEASIBLE
 from ..reliability.estimate import Estimate
 from ..reliability.events import AtLeast, Component, Event, Not
 from ..reliability.margins import Margins
+from ..reliability.methods import estimate
 from ..reliability.mixture import stream
 from ..reliability.model import Array, ModelError
 from .modes import Modes
@@ -190,18 +191,20 @@ class _Search:
                 excesses.append(Excess(at, -level / trend.depth, replace(trend, slopes=trend.slopes * sizes)))
         return Reading(at, cost.value, cost.gradient * sizes, values, slopes * sizes, tuple(excesses))
 
-    def _estimates(self, margins: Margins, number: int) -> dict[str, Estimate]:
-        """By B3 where that was asked for, and else by long simulations."""
-        from ..reliability.methods import estimate
-
-        settings, targets = replace(self.options.settings, sensitivity=True), self.model.targets
-        bounded = [t for t in targets if self.options.reliability == "b3" and self.modes.is_union(t.event)]
-        found = simulate_targets(
-            margins, [t for t in targets if t not in bounded], settings, number, STEERING_COV
-        )
-        return found | {
-            t.name: estimate(margins, t.event, "b3", replace(settings, target=2 * t.pf)) for t in bounded
-        }
+    def _estimates(self, margins: Margins, reading: Reading) -> dict[str, Estimate]:
+        """By B3 where that was asked for, and else by simulations: long ones where a target binds."""
+        found = {}
+        for number, (target, excess) in enumerate(zip(self.model.targets, reading.excesses, strict=True)):
+            settings = replace(
+                self.options.settings,
+                seed=(*self.options.settings.seed, STEERING, self.iterations, number),
+                cov=STEERING_COV if abs(excess.value) < 0.7 else 4 * STEERING_COV,
+                sensitivity=True,
+                target=2 * target.pf,
+            )
+            bounded = self.options.reliability == "b3" and self.modes.is_union(target.event)
+            found[target.name] = estimate(margins, target.event, "b3" if bounded else "auto", settings)
+        return found
 
     def _calibrate(self, at: Array) -> Outcome:
         """Short, cautious steps until precise estimates are on their targets."""
@@ -210,7 +213,7 @@ class _Search:
         for number in range(CALIBRATIONS):
             design = self.logs.design(at)
             reading = self._read(targets, tails, at, int(STAGES[-1].effort * self.rows))
-            estimates = self._estimates(self.model.at(design).margins, number)
+            estimates = self._estimates(self.model.at(design).margins, reading)
             ratios = np.array([estimates[t.name].pf / aim(t, estimates[t.name]) for t in targets])
             excesses = (
                 replace(excess, value=math.log(ratio)) if ratio > 0 else excess
