@@ -4,6 +4,7 @@ Inside, the longest axis comes last, lengths are in units of a cell's shortest e
 and each load are 1. So float32 serves in any units.
 """
 
+import math
 from functools import cache
 from itertools import combinations
 from typing import Any
@@ -17,6 +18,7 @@ from .grid_cell import lame, modes
 from .grid_kernels import cell_energies
 from .grid_lattice import Lattice
 from .grid_level import Level, Supports
+from .grid_vectors import reorder
 from .lanes import aligned_zeros
 from .multigrid import Hierarchy
 
@@ -48,23 +50,35 @@ class GridElasticity:
         self.scale = material.thickness if grid.dimension == 2 else unit  # of the stiffness
         cells = tuple(grid.cells[axis] for axis in self.axes)
         self.lattice = Lattice(cells, grid.spacing[list(self.axes)] / unit, self.law)
+        self._counts, self._steps = self._strides()
         self.supports = Supports(self.lattice, np.flatnonzero(self.pack(held)))
+
+    def _strides(self) -> tuple[Array, Array]:
+        """The loops of `reorder`, with the strides of a nodal array and of a vector."""
+        d, lattice = self.grid.dimension, self.lattice
+        outer = [d * math.prod(self.grid.nodes[axis + 1 :]) for axis in self.axes]
+        inner = [math.prod(lattice.nodes[axis + 1 :]) for axis in range(d)]
+        loops = [*zip(lattice.nodes, outer, inner, strict=True)]
+        loops = [loops[-2], (1, 0, 0) if d == 2 else loops[0], loops[-1]]
+        table = np.array(loops).T.copy()
+        return table[0], table[1:]
 
     def pack(self, nodal: Array, out: Array | None = None) -> Array:
         """A (nodes, dimension) array as a vector of the lattice."""
         out = self.lattice.zeros() if out is None else out
-        for inner, outer in self._paired(out, np.asarray(nodal)):
-            inner[...] = outer
+        flat = np.require(nodal, float, "CW").reshape(math.prod(self.grid.nodes) * self.grid.dimension)
+        for inner, outer in enumerate(self.axes):
+            reorder(flat[outer:], out[inner * self.lattice.length :], self._counts, self._steps)
         return out
 
     def unpack(self, vector: Array, nodal: Array) -> None:
-        for inner, outer in self._paired(vector, nodal):
-            outer[...] = inner
-
-    def _paired(self, vector: Array, nodal: Array) -> list[tuple[Array, Array]]:
-        field = nodal.reshape(*self.grid.nodes, self.grid.dimension)
-        outer = (field[..., axis].transpose(self.axes) for axis in self.axes)
-        return list(zip(self.lattice.components(vector), outer, strict=True))
+        for inner, outer in enumerate(self.axes):
+            reorder(
+                vector[inner * self.lattice.length :],
+                nodal.ravel()[outer:],
+                self._counts,
+                self._steps[::-1].copy(),
+            )
 
     def solver(self, moduli: Array) -> "GridSolver":
         return GridSolver(self, np.asarray(moduli, float))

@@ -129,7 +129,7 @@ class Smoother:
         touched = level.free.copy()
         touched[level.supports.unknowns] = True  # their forces must be cleared too
         self.blocks = np.flatnonzero(_any_in_block(touched)) * WIDTH
-        self.largest = caution * self._largest_eigenvalue()
+        self.largest = caution * self._largest_eigenvalue(level)
         self.gains = _chebyshev(
             degree, self.largest / SMOOTHED_RANGE.get(degree, 2.0 * degree**2), self.largest
         )
@@ -155,23 +155,22 @@ class Smoother:
                 self.blocks, self.scaling, self.rhs, self.apply(self.x), self.x, self.step, keep, gain
             )
 
-    def _largest_eigenvalue(self) -> float:
-        """Of the stiffness over its diagonal, by Lanczos's method."""
-        root = np.sqrt(self.scaling)
-        current = self.lattice.noise * (root > 0)
-        previous, norm = np.zeros_like(current), float(np.linalg.norm(current))
+    def _largest_eigenvalue(self, level: Level) -> float:
+        """Of the stiffness over its diagonal, by Lanczos's method on vectors that are not normalized."""
+        last, before, force, sums = self.rhs, self.step, self.apply.force, vectors.sums_for(self.blocks)
+        np.sqrt(level.diagonal, out=force, where=level.free, dtype=np.float32)
+        force *= self.lattice.noise
         matrix = np.zeros((LANCZOS_STEPS + 1,) * 2)
+        middle, ratio, square = 0.0, 0.0, np.inf
         for k in range(LANCZOS_STEPS):
-            if norm < 1e-4:  # the level has fewer unknowns than steps
+            vectors.lanczos(self.blocks, self.scaling, force, last, before, self.x, middle, ratio, sums)
+            last, before, ratio, square = before, last, sums.sum() / square, sums.sum()
+            if square == 0 or (k and ratio < 1e-8):  # the level has fewer unknowns than steps
                 break
-            current /= norm
-            following = root * self.apply(root * current) - norm * previous
-            self.apply.force.fill(0)
-            matrix[k, k] = middle = float(following @ current)
-            following -= middle * current
-            matrix[k + 1, k] = norm = float(np.linalg.norm(following))
-            previous, current = current, following
-        return LANCZOS_MARGIN * max(1.0, float(np.linalg.eigvalsh(matrix[:-1, :-1])[-1]))
+            matrix[k, k] = middle = float(self.apply(self.x) @ self.x) / square
+            matrix[k, k - 1] = np.sqrt(ratio)
+        force.fill(0)
+        return LANCZOS_MARGIN * max(1.0, float(np.linalg.eigvalsh(matrix)[-1]))
 
 
 def _chebyshev(degree: int, low: float, high: float) -> list[tuple[float, float]]:

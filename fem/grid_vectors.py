@@ -15,6 +15,11 @@ from .lanes import kernel, load, masked, store, total, widen
 CHUNK = 64
 
 
+def sums_for(blocks: Array) -> Array:
+    """Room for one term of a sum per chunk."""
+    return np.empty(-(-len(blocks) // CHUNK))
+
+
 @kernel
 def begin(blocks: Array, scaling: Array, rhs: Array, x: Array, step: Array, gain: float) -> None:
     """The first step of the smoother, from x = 0."""
@@ -89,6 +94,42 @@ def advance(
             store(force, i, 0.0)
             lanes = lanes + left * left
         sums[chunk] = total(lanes)
+
+
+@kernel
+def lanczos(
+    blocks: Array,
+    scaling: Array,
+    force: Array,
+    last: Array,
+    before: Array,
+    z: Array,
+    a: float,
+    b: float,
+    sums: Array,
+) -> None:
+    """before = force - a last - b before, and z is that scaled. Leaves their product in `sums`."""
+    for chunk in prange(len(sums)):
+        lanes = widen(0.0)
+        for k in range(chunk * CHUNK, min(chunk * CHUNK + CHUNK, len(blocks))):
+            i = blocks[k]
+            new = masked(load(force, i) - a * load(last, i) - b * load(before, i), load(scaling, i))
+            scaled = load(scaling, i) * new
+            store(before, i, new)
+            store(z, i, scaled)
+            store(force, i, 0.0)
+            lanes = lanes + widen(new) * widen(scaled)
+        sums[chunk] = total(lanes)
+
+
+@kernel
+def reorder(source: Array, target: Array, counts: Array, steps: Array) -> None:
+    """Copies a box of `counts` between flat arrays. `steps` holds the strides of the two."""
+    for i in prange(counts[0]):
+        for j in range(counts[1]):
+            a, b = i * steps[0, 0] + j * steps[0, 1], i * steps[1, 0] + j * steps[1, 1]
+            for k in range(counts[2]):
+                target[np.uint64(b + k * steps[1, 2])] = source[np.uint64(a + k * steps[0, 2])]
 
 
 @kernel

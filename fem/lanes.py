@@ -23,8 +23,9 @@ _INDEX = ir.IntType(32)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compiles a threaded loop, and caches it beside the source or else in the user's cache folder."""
-    options: dict[str, Any] = {"parallel": {"prange": True}, "nogil": True, "error_model": "numpy"}
+    """Compiles a loop, threaded if it has a `prange`. Its cache lies here or in the user's home."""
+    threaded = {"prange": True} if "prange" in function.__code__.co_names else False
+    options: dict[str, Any] = {"parallel": threaded, "nogil": True, "error_model": "numpy"}
     try:
         compiled: Callable[..., Any] = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder can be written to

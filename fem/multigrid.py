@@ -3,6 +3,8 @@
 A small grid is solved directly. Whichever way a solution comes, it is accepted on its true residual alone.
 """
 
+import math
+
 import numpy as np
 
 from . import grid_vectors as vectors
@@ -11,12 +13,36 @@ from .grid import memory_at_hand
 from .grid_band import Band, band_size
 from .grid_level import Level, Operator, Smoother
 
-DEGREES = (2, 3, 4)  # of the smoother from the finest level down; the last serves all further ones
+DEGREES = (2, 2, 3)  # of the smoother from the finest level down; the last serves all further ones
 DIRECT_WORK = 1e8  # unknowns x band^2 up to which no multigrid is used
-COARSEST_SHARE = 6.0  # entries of the coarsest factors per unknown of the finest level
+COARSEST_ENTRIES = 4.0  # of the coarsest factors, per unknown of a finest level that is stiff throughout
+CHEAP_ENTRIES = 1e5  # a solve with so many costs no more than the calls of one more level
+COARSEST_WORK = 8e3  # unknowns x band^2 of the coarsest level, per unknown of the finest
 FALLBACK_WORK = 2e12  # unknowns x band^2 that may be spent where the multigrid stalls
 PATIENCE = 100  # iterations in which the residual must fall tenfold
 ROUNDING = 4 * np.finfo(float).eps
+
+
+def _levels(finest: Level) -> list[Level]:
+    """Down to the first level whose direct solution is cheap beside the work on the finest.
+
+    Coarse cells join thin members up, which costs iterations. So the less of the domain is stiff, the more
+    a fine coarsest level is worth.
+    """
+    unknowns, width = band_size(finest)
+    if unknowns * width**2 <= DIRECT_WORK:
+        return [finest]
+    stiff = max(np.count_nonzero(finest.moments > 0.01) / math.prod(finest.lattice.cells), 0.05)
+    entries, work = (
+        COARSEST_ENTRIES * unknowns / stiff + CHEAP_ENTRIES,
+        COARSEST_WORK * unknowns + DIRECT_WORK,
+    )
+    levels = [finest]
+    while True:
+        levels.append(levels[-1].coarser())
+        count, width = band_size(levels[-1])
+        if (count * width <= entries and count * width**2 <= work) or max(levels[-1].lattice.cells) == 1:
+            return levels
 
 
 class Hierarchy:
@@ -27,16 +53,7 @@ class Hierarchy:
         self.apply = Operator(finest, np.float64)
         self.iterations = 0
         self.fallbacks = 0
-        levels = [finest]
-        unknowns, width = band_size(finest)
-        if unknowns * width**2 > DIRECT_WORK:
-            levels.append(finest.coarser())
-            while (
-                np.prod(band_size(levels[-1])) > COARSEST_SHARE * unknowns
-                and max(levels[-1].lattice.cells) > 1
-            ):
-                levels.append(levels[-1].coarser())
-        self._prepare(levels)
+        self._prepare(_levels(finest))
 
     def _prepare(self, levels: list[Level]) -> None:
         self.levels = levels
@@ -99,7 +116,7 @@ class Hierarchy:
         """Conjugate gradients, started again wherever their own residual has drifted from the true one."""
         top = self.smoothers[0]
         direction = self.finest.lattice.zeros()
-        sums = np.empty(-(-len(top.blocks) // vectors.CHUNK))
+        sums = vectors.sums_for(top.blocks)
 
         def dot(a: Array, b: Array) -> float:
             vectors.dot(top.blocks, a, b, sums)

@@ -1,13 +1,17 @@
 """Mirror symmetry, extrusion and the smallest member size."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from ..fem.continuum import Array, Domain
 from ..fem.grid import Grid
+from .filters import ball_sum
 from .layout import Layout
 
 ROUNDING = 1e-6  # of a cell's size
+ROOM_RUNGS = 8  # the steps in which the room for a ball is compared
 
 
 def cell_size(domain: Domain) -> float:
@@ -55,55 +59,65 @@ def _columns(points: Array) -> tuple[Array, Array]:
     return columns + 0.5 * points.any(axis=0), labels.ravel()
 
 
-class Thickener:
-    """Adds material until every solid cell lies in a solid ball of the diameter `min_size`.
+class Dilation:
+    """Puts a ball of the diameter `min_size` on every cell of a core, so that no member can be thinner.
 
-    A ball is the set of cells whose centres are within a radius of one cell's. Where the room between the
-    domain's surface and the void regions is narrower than a ball, all of that room is filled. An extruded
-    part on a grid is judged by its section.
+    A ball is the set of cells whose centres lie within a radius of one cell's. Cores are the places where
+    it fits between the domain's surface and the void regions, or fits best if the room is narrower. The
+    nooks that no ball reaches, such as corners, follow the nearest cell that one does.
     """
 
     def __init__(self, layout: Layout, min_size: float) -> None:
         domain = layout.domain
-        self.allowed = ~layout.void
-        self.points = np.array(domain.centres)
-        self.radius = min_size / 2
-        if isinstance(domain, Grid):
-            axes = [axis for axis in range(domain.dimension) if axis != layout.extrude]
-            spacing, size = domain.spacing[axes], np.array(domain.size)[axes]
-            # A ball is an odd number of cells across.
-            self.radius = max(
-                self.radius, float((np.ceil(self.radius / spacing - 0.5 - ROUNDING) * spacing).max())
-            )
-            if layout.extrude is not None:
-                self.points[:, layout.extrude] *= 2 * self.radius / domain.spacing[layout.extrude]
-            depth = (np.minimum(self.points[:, axes], size - self.points[:, axes]) + spacing / 2).min(axis=1)
-        else:
-            everything = domain.box(*np.outer([-np.inf, np.inf], np.ones(domain.dimension)))
-            assert everything.normals is not None
-            surface = domain.points[everything.nodes[everything.normals.any(axis=1)]]
-            depth = KDTree(surface).query(self.points)[0]
-        self.radius *= 1 + ROUNDING
-        self.tree = KDTree(self.points)
-        # 1 where a whole ball fits, and less the more of it is cut off.
-        self.room = np.minimum(np.minimum(depth, self._distances(layout.void)) / self.radius, 1.0)
+        radius = _ball_radius(layout, min_size)
+        self._ball = ball_sum(domain, radius)
+        to_void = KDTree(domain.centres[layout.void]).query(domain.centres, distance_upper_bound=radius)[0]
+        room = np.minimum(np.minimum(_depths(layout, radius), to_void) / radius, 1.0)
+        rungs = np.where(layout.void, -1, np.floor(ROOM_RUNGS * room))
+        self.cores = np.zeros(len(room), bool)
+        for rung in np.unique(rungs[rungs >= 0]):
+            self.cores |= (rungs == rung) & (self._ball(1.0 * (rungs > rung)) < 0.5)
+        self._counts = self._ball(1.0 * self.cores).round()
+        reached = np.flatnonzero(self._counts)
+        self._source = np.arange(len(room))
+        if len(nooks := np.flatnonzero((self._counts == 0) & ~layout.void)):
+            self._source[nooks] = reached[KDTree(domain.centres[reached]).query(domain.centres[nooks])[1]]
+        self._counts = np.maximum(self._counts, 1)
 
-    def __call__(self, solid: Array, preference: Array) -> Array:
-        """New balls go where they fit, and among those places where `preference`, in [0, 1], is highest."""
-        cores = solid & (self.room == 1) & np.isinf(self._distances(~solid))
-        bare = solid & np.isinf(self._distances(cores))
-        merit = np.where(self.allowed, 100 * self.room + preference, -1)
-        thick = solid.copy()
-        for cell in np.flatnonzero(bare)[np.argsort(-preference[bare], kind="stable")]:
-            if bare[cell]:
-                around = self._ball(cell)
-                ball = self._ball(around[np.argmax(merit[around])])
-                thick[ball], bare[ball] = True, False
-        return np.asarray(thick & self.allowed)
+    def exact(self, core: Array) -> Array:
+        """The mask of all balls on the cells of a mask."""
+        return np.asarray(self._ball(1.0 * (core & self.cores)) > 0.5)[self._source]
 
-    def _ball(self, cell: int) -> Array:
-        return np.array(self.tree.query_ball_point(self.points[cell], self.radius, return_sorted=True))
+    def smooth(self, core: Array, power: float) -> tuple[Array, Callable[[Array], Array]]:
+        """The soft maximum log(mean(exp(power core))) / power over each ball, and its pullback."""
+        raised = self.cores * np.exp(power * core)
+        sums = np.maximum(self._ball(raised), self._counts)  # which it is, but for rounding
 
-    def _distances(self, cells: Array) -> Array:
-        """From each cell to the nearest of a mask; infinite beyond the radius."""
-        return np.asarray(KDTree(self.points[cells]).query(self.points, distance_upper_bound=self.radius)[0])
+        def pullback(gradient: Array) -> Array:
+            return np.asarray(raised * self._ball(np.bincount(self._source, gradient, len(sums)) / sums))
+
+        return (np.log(sums / self._counts) / power)[self._source], pullback
+
+
+def _ball_radius(layout: Layout, min_size: float) -> float:
+    """On a grid a ball is an odd number of cells across, and that number is rounded up."""
+    radius = min_size / 2
+    if isinstance(layout.domain, Grid):
+        spacing = np.delete(layout.domain.spacing, [] if layout.extrude is None else layout.extrude)
+        radius = max(radius, float((np.ceil(radius / spacing - 0.5 - ROUNDING) * spacing).max()))
+    return radius * (1 + ROUNDING)
+
+
+def _depths(layout: Layout, radius: float) -> Array:
+    """How far a ball on each cell reaches within the domain. The ends of an extrusion are open."""
+    domain = layout.domain
+    axes = [axis for axis in range(domain.dimension) if axis != layout.extrude]
+    if isinstance(domain, Grid):
+        inward = np.minimum(domain.centres, np.array(domain.size) - domain.centres) + domain.spacing / 2
+        return np.asarray(inward[:, axes].min(axis=1))
+    whole = domain.box(*np.outer([-np.inf, np.inf], np.ones(domain.dimension)))
+    assert whole.normals is not None
+    sides = np.linalg.norm(whole.normals[:, axes], axis=1) > 0.1 * np.linalg.norm(whole.normals, axis=1)
+    return np.asarray(
+        KDTree(domain.points[whole.nodes[sides]]).query(domain.centres, distance_upper_bound=radius)[0]
+    )

@@ -22,6 +22,8 @@ from .densities import Densities
 FIRST_STRIDE = 0.004  # of the number of solid cells
 RESOLUTION = 3e-4  # likewise
 MOST_REFINEMENTS = 8
+RIDGE_GAIN = 2.0
+MOST_SPARED = 3
 
 
 @dataclass(frozen=True)
@@ -43,26 +45,40 @@ class Candidates:
         self.model, self.options, self.analysis, self.densities = model, options, analysis, densities
         self.named, field = np.split(variables, [len(model.space.names)])
         self.filtered = densities.filtered(field)
-        # Rounding makes ties of the filter's noise, and those are ranked by the wider neighbourhood.
-        self.order = np.lexsort((-densities.filtered(self.filtered), -self.filtered.round(9)))
+        # A thin member is a low ridge of the field, and a plain threshold would cut it before it thinned the
+        # others. Sharpening raises ridges; but it also digs out inner corners, where stress peaks.
+        relief = self.filtered - densities.filtered(self.filtered)
+        rank = self.filtered + (0.0 if analysis.has_stress else RIDGE_GAIN) * relief
+        self.order = np.lexsort((-rank, self.filtered <= 0.5))
         self.nominal = int(np.count_nonzero(self.filtered > 0.5))
         self.program = Program.deterministic(model) if options.method == "deterministic" else None
         goals = (
             [goal.name for goal in self.program.goals] if self.program else [t.name for t in model.targets]
         )
         self.conditions = (*model.constraint_names, *goals)
+        # What counts as room to spare: a share of a constraint's size, or so much beta.
+        self.room = np.array(
+            [0.005] * len(model.constraint_names) + [np.inf if self.program else 0.06] * len(goals)
+        )
         self.trials: dict[int, Trial] = {}
+        self.judged = 0
 
     def design(self, count: int) -> Array:
         """The named variables, and the 0/1 density of each cell."""
         chosen = np.zeros(len(self.order))
         chosen[self.order[:count]] = 1
-        solid = self.analysis.anchored(self.densities.shape(chosen, self.filtered))
+        solid = self.analysis.anchored(self.densities.shape(chosen))
         return np.concatenate([self.named, solid])
+
+    def spare(self, first: int, last: int) -> None:
+        """Makes the variables between two counts the last to go, as when losing them cuts a member."""
+        self.order = np.concatenate([self.order[first:last], self.order[:first], self.order[last:]])
+        self.trials = {count: trial for count, trial in self.trials.items() if count >= last}
 
     def trial(self, count: int) -> Trial:
         if count not in self.trials:
-            self.options.settings.progress(f"choosing the threshold: candidate {len(self.trials) + 1}")
+            self.judged += 1
+            self.options.settings.progress(f"choosing the threshold: candidate {self.judged}")
             self.trials[count] = self._judge(count)
         return self.trials[count]
 
@@ -127,6 +143,22 @@ class Search:
 
     def best(self, count: int) -> Trial:
         """The cheapest feasible candidate near `count`, or else the one that comes closest."""
+        best, candidates = self._nearest_edge(count), self.candidates
+        for _ in range(MOST_SPARED if best.material_costs and self.excess(best) <= 0 else 0):
+            # Room to spare beside a candidate that fails: the cells between them are a member's last link.
+            below = max((other for other in candidates.trials if other < best.count), default=None)
+            missed = [] if below is None else self.missed(candidates.trials[below])
+            if (
+                below is None
+                or not len(missed)
+                or np.any((self.offsets - best.shortfalls < candidates.room)[missed])
+            ):
+                break
+            candidates.spare(below, best.count)
+            best = self._cheapen(best, -1)
+        return best
+
+    def _nearest_edge(self, count: int) -> Trial:
         start = self.candidates.trial(count)
         if start.cost == math.inf:
             start = next((t for t in self._walk(start, 1) if t.cost < math.inf), start)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ..fem.continuum import StructureError
 from ..optimize.advice import listing
 from ..optimize.check import true_offsets
 from ..optimize.design import Design, DesignModel
@@ -37,14 +38,16 @@ def shape(
     turns into responses. `analysis` is left at its exact stage.
     """
     if options.method not in METHODS:
-        raise ValueError(
+        raise StructureError(
             f"a topology is optimized by the methods {listing(METHODS)}, not by {options.method}"
         )
     if options.optimizer != "mma":
-        raise ValueError(f"a topology has too many variables for {options.optimizer}; its optimizer is mma")
+        raise StructureError(
+            f"a topology has too many variables for {options.optimizer}; its optimizer is mma"
+        )
     densities = Densities(layout)
     if stranded := analysis.unsupported(~densities.void):
-        raise ValueError(f"the void regions leave no design. {stranded[0]}")
+        raise StructureError(f"the void regions leave no design. {stranded[0]}")
     margins = model.at(model.space.start).margins
     method = options.method
     if margins.size == 0:
@@ -120,4 +123,4 @@ def _outcome(search: Search, chosen: Trial, run: Continuation, design: Array, st
 def _details(search: Search, chosen: Trial) -> dict[str, float]:
     candidates = search.candidates
     level = candidates.filtered[candidates.order[chosen.count - 1]] if chosen.count else 1.0
-    return {"threshold": float(level), "candidates": len(candidates.trials)}
+    return {"threshold": float(level), "candidates": candidates.judged}

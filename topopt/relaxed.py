@@ -82,10 +82,10 @@ class Relaxation:
     def _without_void(self, density: Array) -> Array:
         """Exact zeros, which the grid's solver skips, for cells that are softer than the void's own modulus.
 
-        Only while the rest carries every load; and never with damage, which may cut what remains.
+        Only while the rest carries every load.
         """
         analysis = self.analysis
-        if isinstance(analysis.domain, Grid) and not analysis.body.patches:
+        if isinstance(analysis.domain, Grid):
             kept = density > analysis.stage.floor ** (1 / analysis.stage.penalty)
             if kept.mean() < 1 - WORTH_SKIPPING:
                 kept = analysis.anchored(kept)

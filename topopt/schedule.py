@@ -15,7 +15,7 @@ STRESS_FACTOR = 2  # stresses are local and need short moves, so more of them
 # Each setting at shares of the run; between them it changes geometrically.
 PENALTY = {0.0: 1.5, 0.25: 3.0}
 SHARPNESS = {0.2: 1.0, 0.9: 32.0}
-TOLERANCE = {0.5: 3e-3, 1.0: 1e-3}
+TOLERANCE = {0.5: 2e-3, 1.0: 1e-3}
 MOVE = {0.4: 0.2, 0.9: 0.04, 1.0: 0.02}
 
 

@@ -35,3 +35,9 @@ def solved(grid, material, moduli, held, loads):
     u = np.zeros((len(loads), held.size))
     u[:, free] = spsolve(matrix[free][:, free].tocsc(), loads.reshape(len(loads), -1)[:, free].T).T
     return u.reshape(loads.shape)
+
+
+def lattice_truss(grid):
+    """A mask like a late design: two chords along x, and diagonals between them."""
+    x, z = grid.centres[:, 0] / grid.size[-1], grid.centres[:, -1] / grid.size[-1]
+    return (np.abs(z - 0.5) > 0.37) | (np.abs(np.abs(x % 2 - 1) - z) < 0.14)
