@@ -11,6 +11,8 @@ from .model import ContinuumModel
 from .stage import Stage
 
 SCALE_MEMORY = 0.5  # the peak moves from cell to cell, and a scale that followed it at once would oscillate
+ROUGH = Stage(tolerance=1e-6)
+FIRST_MARGIN = 1.05  # about what the steps of a 0/1 outline add to the peak of a grey design
 MOST_TIGHTENING = 1.25  # a larger gap comes from a lost member, not from the steps of the outline
 
 
@@ -61,7 +63,9 @@ class Analysis:
         if self.stage.exact:
             return ContinuumModel(self._workshop, self.stage, cells, {}, self.map)
         self._scales = self._next_scales()
-        scales = {index: scale * self._margins.get(index, 1.0) for index, scale in self._scales.items()}
+        scales = {
+            index: scale * self._margins.get(index, FIRST_MARGIN) for index, scale in self._scales.items()
+        }
         model = ContinuumModel(self._workshop, self.stage, cells, scales, self.map)
         self._readings = model.readings
         return model
@@ -73,14 +77,27 @@ class Analysis:
         little as members thicken. Both are taken at the inputs of the latest relaxed design gradient. Says
         whether any stress was raised.
         """
-        model = ContinuumModel(self._workshop, Stage(tolerance=1e-6), np.asarray(solid, float), {}, self.map)
+        model = ContinuumModel(self._workshop, ROUGH, np.asarray(solid, float), {}, self.map)
         raised = False
         for index, (_, peak, *inputs) in self._readings.items():
-            margin = self._margins.get(index, 1.0)
+            margin = self._margins.get(index, FIRST_MARGIN)
             ratio = model.values(np.array([inputs]), [index])[0, 0] / (margin * peak)
             if ratio > 1:
                 self._margins[index], raised = margin * min(ratio, MOST_TIGHTENING) * extra, True
         return raised
+
+    def hot_spots(self, solid: Array, share: float) -> Array:
+        """The cells of a 0/1 design whose stress is within `share` of the highest of those in use.
+
+        Each stress is measured against its latest relaxed value, which the optimizer held at its limit.
+        """
+        model = ContinuumModel(self._workshop, ROUGH, np.asarray(solid, float), {}, self.map)
+        usage = np.zeros(len(solid))
+        for index, (_, peak, *inputs) in self._readings.items():
+            stresses = model.stresses(np.array(inputs), index)
+            np.maximum(usage, stresses / (peak * self._margins.get(index, FIRST_MARGIN)), out=usage)
+        hot: Array = usage > share * usage.max()
+        return hot
 
     def unsupported(self, solid: Array) -> list[str]:
         """A sentence for each load or reading that the cells of the mask do not join to the supports."""

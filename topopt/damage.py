@@ -9,6 +9,7 @@ from scipy.special import bdtrc
 
 from ..fem.continuum import Array, Domain
 from ..reliability.events import AtLeast, Component, Event, Not, any_of
+from .strata import Stratum
 
 MOST_STATES = 2000
 MOST_STATES_UNASKED = 300
@@ -60,22 +61,29 @@ def label(lost: Sequence[int]) -> str:
 def total(
     event: Event,
     losses: Sequence[Event],
+    probability: float,
     depth: int,
     damaged: Callable[[tuple[int, ...]], Mapping[int, Component]],
-) -> Event:
+) -> tuple[Event, list[Stratum]]:
     """`event` in the intact part, or in a damaged one whose patches are lost, or more losses than `depth`.
 
-    `damaged(lost)` gives the limit states that take the place of the intact ones, by index. The result
-    contains the true event, and exceeds it by the survivable losses of more than `depth` patches and by
-    the rare samples that fail with fewer losses but not with more.
+    `damaged(lost)` gives the limit states that take the place of the intact ones, by index. The Boolean
+    form does not ask that the other patches be whole, so that it holds no `not`; it exceeds the sum of the
+    strata by the rare samples that fail with fewer losses but not with more.
     """
-    ways = [any_of(event, name="intact")]
-    for lost in states(len(losses), depth):
-        parts = (*(losses[patch] for patch in lost), _replaced(event, damaged(lost)))
-        ways.append(AtLeast(len(parts), parts, f"{label(lost)} lost"))
-    if depth < len(losses):
-        ways.append(AtLeast(depth + 1, tuple(losses), f"{depth + 1} or more patches lost"))
-    return any_of(*ways)
+    count = len(losses)
+    ways, strata = [any_of(event, name="intact")], [Stratum("intact", (1 - probability) ** count, event)]
+    for lost in states(count, depth):
+        name, given = f"{label(lost)} lost", _replaced(event, damaged(lost))
+        ways.append(AtLeast(len(lost) + 1, (*(losses[patch] for patch in lost), given), name))
+        strata.append(
+            Stratum(name, probability ** len(lost) * (1 - probability) ** (count - len(lost)), given)
+        )
+    if depth < count:
+        name = f"{depth + 1} or more patches lost"
+        ways.append(AtLeast(depth + 1, tuple(losses), name))
+        strata.append(Stratum(name, beyond(count, probability, depth), None))
+    return any_of(*ways), strata
 
 
 def _replaced(event: Event, replacements: Mapping[int, Component]) -> Event:

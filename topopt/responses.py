@@ -84,8 +84,8 @@ def slopes(state: Equilibrium, response: Response, coefficients: Array, design: 
         if state.weight is not None:
             sinking = body.domain.gather(adjoint @ state.loading.body_force(coefficients))
             in_density += linear.load_factor * sinking * remnant.heaviness()[1]
-        if linear.relative is not None:
-            share, slope = stress.relaxation(remnant.density[linear.cells], remnant.floor)
+        if linear.relative is not None and linear.cells is not None:
+            share, slope = remnant.stress_shares(linear.cells)
             in_density[linear.cells] += linear.relative * slope / share
         if remnant.lost or not remnant.gapless:
             in_density *= remnant.present
@@ -126,26 +126,30 @@ def _displacement(state: Equilibrium, response: Response, coefficients: Array, k
     return _Adjoint(state.displacement(coefficients, key)[nodes, response.axis] @ shares, None, solve)
 
 
-def _stress(state: Equilibrium, response: Response, coefficients: Array, key: str | None) -> _Adjoint:
+def cell_deviators(
+    state: Equilibrium, response: Response, coefficients: Array, key: str | None
+) -> tuple[Array, Array]:
+    """The solid cells that a stress reads, and for each a vector whose length is its von Mises stress."""
     cells = _solid_cells(state, response)
-    factors = state.stiffness.stress_factors(cells)
     if state.superposed:
-        patterns = _deviators(state, response)
-        vectors = np.tensordot(coefficients, patterns, 1)
-    else:
-        u = state.displacement(coefficients, key)
-        vectors = stress.deviators(state.elasticity.stresses(u)[cells]) * factors[:, None]
+        return cells, np.tensordot(coefficients, _deviators(state, response), 1)
+    stresses = state.elasticity.stresses(state.displacement(coefficients, key))[cells]
+    return cells, stress.deviators(stresses) * state.stiffness.stress_factors(cells)[:, None]
+
+
+def _stress(state: Equilibrium, response: Response, coefficients: Array, key: str | None) -> _Adjoint:
+    cells, vectors = cell_deviators(state, response, coefficients, key)
     lengths = np.linalg.norm(vectors, axis=1)
     value, weights = stress.aggregate(lengths, _power(state))
     in_vectors = vectors * np.divide(weights, lengths, out=np.zeros_like(lengths), where=lengths > 0)[:, None]
-    in_stresses = stress.deviator_pullback(in_vectors * factors[:, None])
+    in_stresses = stress.deviator_pullback(in_vectors * state.stiffness.stress_factors(cells)[:, None])
 
     def solve() -> Array:
         everywhere = np.zeros((len(state.stiffness.remnant.density), in_stresses.shape[1]))
         everywhere[cells] = in_stresses
         return state.solution(state.elasticity.stress_loads(everywhere), f"adjoint {response.name}")
 
-    in_loads = np.tensordot(patterns, in_vectors, 2) if state.superposed else None
+    in_loads = np.tensordot(_deviators(state, response), in_vectors, 2) if state.superposed else None
     return _Adjoint(
         value, in_loads, solve, 1.0, lengths.max(initial=0), cells, weights * lengths, in_stresses
     )

@@ -67,6 +67,10 @@ class Remnant:
         """The volume of material at each node, if there is self-weight."""
         return self.body.domain.spread(self.heaviness()[0]) if len(self.body.loading.gravity) else None
 
+    def stress_shares(self, cells: Array) -> tuple[Array, Array]:
+        """The share of solid's stress that each of the `cells` has, and its derivative."""
+        return relaxation(self.density[cells], self.floor, 1.0 if self.stage.exact else self.stage.progress)
+
     def heaviness(self) -> tuple[Array, Array]:
         """The share of solid's weight that each cell has, and its derivative."""
         if self.stage.exact:
@@ -109,7 +113,7 @@ class Stiffness:
 
     def stress_factors(self, cells: Array) -> Array:
         """What turns the stresses for a modulus of 1 into those of the material in `cells`."""
-        factors = relaxation(self.remnant.density[cells], self.remnant.floor)[0]
+        factors = self.remnant.stress_shares(cells)[0]
         return factors if self.field is None else factors * self.field[cells]
 
     def shape_pullback(self, slopes: Array) -> Array:

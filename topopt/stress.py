@@ -4,6 +4,7 @@ import numpy as np
 
 from ..fem.continuum import Array
 
+STRICTER = (0.1, 0.55)  # the shares of the continuation between which grey cells lose their discount
 DIRECT = 400_000  # samples times cells that are cheaper to evaluate than to prune
 
 # The von Mises stress is the length of stress @ DEVIATOR.
@@ -27,14 +28,22 @@ def deviator_pullback(slopes: Array) -> Array:
     return stresses
 
 
-def relaxation(density: Array, floor: float) -> tuple[Array, Array]:
+def relaxation(density: Array, floor: float, progress: float) -> tuple[Array, Array]:
     """A grey cell's stress as a share of solid's under the same strain, and the derivative of that share.
 
-    It falls with the density, so that a member can vanish. The void keeps the root of its modulus `floor`, or
-    it could carry the loads at no stress.
+    It falls with the density, so that a member can vanish. At first it is the usual root of the density. But
+    that lets the optimizer cushion a corner with grey instead of rounding it, so it passes into a curve
+    that is nearly 1 above 1/2, where a cell will be built solid. The void keeps the root of its modulus
+    `floor`, or it could carry the loads at no stress.
     """
-    share = np.sqrt(floor + (1 - floor) * density)
-    return share, np.divide((1 - floor) / 2, share, out=np.zeros_like(share), where=share > 0)
+    late = float(np.interp(progress, STRICTER, (0, 1)))
+    fade = (1 - np.sqrt(floor)) * (1 - density) ** 3
+    share, slope = 1 - fade * (1 - density), 4 * fade
+    if late == 1:
+        return share, slope
+    root = np.sqrt(floor + (1 - floor) * density)
+    root_slope = np.divide((1 - floor) / 2, root, out=np.zeros_like(root), where=root > 0)
+    return late * share + (1 - late) * root, late * slope + (1 - late) * root_slope
 
 
 def exponent(progress: float) -> float:

@@ -11,8 +11,9 @@ from ...fem.continuum import Domain
 from ...fem.grid import Grid
 from ...optimize.design import DesignModel
 from ...optimize.outcome import Monitor, Options, Outcome
-from ...reliability.estimate import Settings
-from ...reliability.events import components
+from ...reliability.estimate import Estimate, Settings
+from ...reliability.events import Event, components
+from ...reliability.margins import Margins, Specialist
 from ...reliability.model import Array
 from ...topopt.analysis import Analysis
 from ...topopt.body import Body, stranded
@@ -20,6 +21,7 @@ from ...topopt.layout import Layout
 from ...topopt.loading import Loading
 from ...topopt.model import SOLVED, ContinuumModel
 from ...topopt.oversize import Surface
+from ...topopt.strata import Stratum, stratified
 from ..expression import FormulaError, Node, output
 from ..schema.document import Document
 from ..scope import Scope
@@ -59,6 +61,7 @@ class Continuum(Part):
         self.patches: Patches | None = None
         self.depth = 0  # how many patches lost together are analysed
         self.damaged: list[str] = []  # the events that damage bears on
+        self.strata: dict[Event, list[Stratum]] = {}
         self.analysis: Analysis
 
     @property
@@ -146,6 +149,9 @@ class Continuum(Part):
     def model(self, density: Array | None) -> ContinuumModel:
         return self.analysis.model(self.full() if density is None else density)
 
+    def specialist(self, inputs: Margins) -> Specialist | None:
+        return self._stratified if self.strata else None
+
     def driver(self) -> Callable[[DesignModel, Options, Monitor], Outcome] | None:
         return None if self.layout is None else self._shape
 
@@ -208,6 +214,10 @@ class Continuum(Part):
     def _output(self, request: Request) -> Node:
         return output(self, self.requests.setdefault(request, len(self.requests)))
 
+    def _stratified(self, margins: Margins, event: Event, method: str, settings: Settings) -> Estimate | None:
+        strata = self.strata.get(event) if method in ("auto", "simulate") else None
+        return stratified(margins, strata, settings) if strata else None
+
     def _shape(self, model: DesignModel, options: Options, monitor: Monitor) -> Outcome:
         from ...topopt.driver import shape
 
@@ -229,7 +239,7 @@ class Continuum(Part):
             return responses, self._output(Request("carried", lost=lost))
 
         if self.depth:
-            rewrite_events(scope, patches, self.depth, intact, without)
+            self.strata = rewrite_events(scope, patches, self.depth, intact, without)
 
     def _check_responses(self, scope: Scope, body: Body) -> None:
         for sentence in stranded(body, self.analysis.anchored(~self.void)):

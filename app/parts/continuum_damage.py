@@ -8,8 +8,9 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ...fem.continuum import Array
-from ...reliability.events import Component, components
+from ...reliability.events import Component, Event, components
 from ...topopt import damage
+from ...topopt.strata import Stratum
 from ..expression import Node, apply, leaves, substitute
 from ..schema.continuum import DamageSection
 from ..scope import Scope
@@ -123,9 +124,10 @@ def rewrite_events(
     depth: int,
     intact: Mapping[int, tuple[str, Node]],
     without: Callable[[tuple[int, ...]], tuple[Mapping[Node, Node], Node]],
-) -> None:
-    """Makes every event of the limit states `intact` total. A target's intact event is reported as well.
+) -> dict[Event, list[Stratum]]:
+    """Makes every event of the limit states `intact` total, and gives the strata of each.
 
+    A target's intact event is reported as well.
     `without(lost)` gives the responses of a damaged state by the intact ones, and its output `carried`.
     """
     threshold = float(-ndtri(patches.probability))
@@ -146,8 +148,11 @@ def rewrite_events(
             for (index, (name, _)), node in zip(intact.items(), nodes, strict=True)
         }
 
+    strata = {}
     for name, event in list(scope.events.items()):
         if not intact.keys().isdisjoint(components(event)):
-            scope.events[name] = damage.total(event, losses, depth, damaged)
+            total, states = damage.total(event, losses, patches.probability, depth, damaged)
+            scope.events[name], strata[total] = total, states
             if name in scope.targets:
                 scope.events[f"{name} (intact)"] = event
+    return strata
