@@ -52,7 +52,7 @@ def gcmma(program: NonlinearProgram, start: Point, max_iterations: int) -> Minim
         state = replace(state, multipliers=step.multipliers)
         if step.settled or step.stalled:
             converged = step.settled or stationary(program, step.point, seen)
-            return program.result(step.point, step.multipliers, converged)
+            return program.result(_closest(program, start, step.point), step.multipliers, converged)
         before, after = (np.maximum(item.values[1:], 0) for item in (point, step.point))
         stuck = program.violation(step.point) > 10 * program.tolerance
         idle = idle + 1 if stuck and np.abs(after - before).max() <= 1e-5 * before.max() else 0
@@ -60,8 +60,15 @@ def gcmma(program: NonlinearProgram, start: Point, max_iterations: int) -> Minim
         seen.append(point)
         program.record(point)
         if idle >= 5:
-            return program.result(point, step.multipliers, True)
+            return program.result(_closest(program, start, point), step.multipliers, True)
     return program.result(point, state.multipliers, False)
+
+
+def _closest(program: NonlinearProgram, start: Point, end: Point) -> Point:
+    """The start, if it is as close to feasible as an infeasible end: a caller's repeats then come to rest."""
+    before, after = (np.maximum(item.values[1:], 0) for item in (start, end))
+    infeasible = program.violation(end) > 10 * program.tolerance
+    return start if infeasible and np.abs(after - before).max() <= 1e-3 * after.max() else end
 
 
 def _nothing_left(

@@ -79,7 +79,7 @@ class SurfacePart(Part):
             for label, low, high in zip(self.labels, surface.low, surface.high, strict=True)
         )
         return [
-            f"Surface {self.name}: {len(surface.pairs)} coefficients fitted to {surface.runs} runs, over {ranges}",
+            f"Surface {self.name}: {len(surface.pairs)} terms fitted to {surface.runs} runs, over {ranges}",
             *(f"Surface {self.name}: {_accuracy(surface, index)}" for index in range(len(surface.names))),
         ]
 
