@@ -147,7 +147,7 @@ def lp_bounds(event: Event, beta: Array, alpha: Array) -> SystemProbability:
         raise NotApplicable(f"the linear program failed: {high.message if low.success else low.message}")
     prices = -size * np.subtract(*np.split(high.ineqlin.marginals, 2)) / totals
     gradient = prices[1:] @ np.array([slopes for _, slopes in known])
-    return _bounded(size * low.fun, -size * high.fun, gradient, "lp-bounds")
+    return _bounded(size * low.fun - 1e-290, -size * high.fun, gradient, "lp-bounds")
 
 
 BOUNDS = {

@@ -114,8 +114,15 @@ def _slopes(state: _Components, part: Part, slots: list[int]) -> list[float]:
         needed += [inner for inner in part.parts[1:] if not isinstance(inner, Gate)]
         part = part.parts[0]
     beta, decisive = state.beta[slot], 1.0
-    if needed:
-        other, side = state.intersect(needed)
+    if len(needed) > 1:  # events of different gates, whose intersection is nothing like a half-space
+        others, sides = np.array([state.intersect(needed[:-1]), needed[-1]]).T
+        r = sides * state.rho[slot, others]
+        spread = np.sqrt(np.maximum(1 - r**2, 1e-16))
+        first, second = (sides * state.beta[others] - r * beta) / spread
+        partial = (sides.prod() * state.rho[others[0], others[1]] - r.prod()) / spread.prod()
+        decisive = float(bivariate(first, second, partial))
+    elif needed:
+        other, side = needed[0]
         decisive = float(given(beta, side * state.beta[other], side * state.rho[slot, other]))
     return [-sign * part[1] * float(density(beta)) * decisive]
 

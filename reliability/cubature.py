@@ -33,7 +33,7 @@ class Rule:
     integrate: Callable[[Array], Integral]
     description: str
     cost: float = 0.0  # of one integration, in evaluations of the normal distribution function
-    step: float = 0.01  # in beta, over which differences of the gradient show the curvature and not its kinks
+    step: float = 0.2  # the shift of u over which differences of the gradient rise above the rule's noise
 
 
 # A conditional probability, its gradient and its joint probabilities: (points,), (m, points), (m, points).

@@ -16,6 +16,7 @@ from .cubature import CHUNK, REPLICATES, Integral, Rule, pool, uniform_points
 from .diagram import Diagram
 from .linear import density, nearest_point
 from .model import Array
+from .orthant import bivariate
 
 _DEPENDENT = 1e-7  # a plane whose normal leaves the span of the earlier ones by less adds no direction
 _FAR = 38.0  # the normal tail underflows here
@@ -164,7 +165,8 @@ def cell_rules(diagram: Diagram, beta: Array, alpha: Array) -> Callable[[int], R
         joint[rows[signs > 0]] = pf
         return [pf, gradient, joint]
 
-    # Points can miss a thin cell altogether. The half-space at its nearest point says how much it can hold.
+    # Points can miss a thin cell altogether. It holds no more than the half-space at its nearest point,
+    # or than any two of its planes do.
     sizes, ceilings = np.zeros((2, len(cells)))
     for number, (rows, signs, _) in enumerate(cells):
         pilot = one(number, beta, 16)[0]
@@ -172,7 +174,9 @@ def cell_rules(diagram: Diagram, beta: Array, alpha: Array) -> Callable[[int], R
         if pilot.min() <= 0.2 * pilot.max():
             nearest = nearest_point(signs * beta[rows] + 1e-6, signs[:, None] * alpha[rows])
             if nearest is not None:
-                ceilings[number] = ndtr(-np.linalg.norm(nearest[0])) if nearest[0].any() else 1.0
+                b, a = signs * beta[rows], signs[:, None] * alpha[rows]
+                pairs = bivariate(b[-8:, None], b, a[-8:] @ a.T).min()
+                ceilings[number] = min(pairs, ndtr(-np.linalg.norm(nearest[0])) if nearest[0].any() else 1.0)
     sizes = np.maximum(sizes, np.minimum(0.1 * ceilings, sizes.max())) + 1e-300
     halvings = (0.6 * np.log2(sizes.max() / sizes)).astype(int)
 

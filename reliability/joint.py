@@ -12,6 +12,7 @@ from .model import Array, Indices
 _HORIZON = 38.0  # nothing beyond has a probability that a float can hold
 _TOLERANCE = 1e-7
 _ITERATIONS = 100
+_APART = "the search found no point where all its elements fail"
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ def _search(margins: Margins, which: tuple[int, ...], signs: Array, u: Array) ->
 
     g, gradient = tangents(u)
     inverse = np.eye(len(u))  # of the Lagrangian's Hessian
-    multipliers = np.zeros(len(which))
+    multipliers, reached = np.zeros(len(which)), False
     for _ in range(_ITERATIONS):
         slope = np.linalg.norm(gradient, axis=1)
         scale = np.where(slope > 0, slope, 1.0)
@@ -85,7 +86,7 @@ def _search(margins: Margins, which: tuple[int, ...], signs: Array, u: Array) ->
             return end("a limit state is undefined (NaN) where the search started")
         if np.isposinf(distance).any():
             return end("an element is safe and has no slope wherever the search started", empty=True)
-        rows = np.flatnonzero(slope > 0)
+        rows, reached = np.flatnonzero(slope > 0), reached or distance.max() < 0.1
         root, free = np.linalg.cholesky(inverse), -inverse @ u
         solved = (
             nearest_point(distance[rows] - alpha[rows] @ free, alpha[rows] @ root)
@@ -98,7 +99,7 @@ def _search(margins: Margins, which: tuple[int, ...], signs: Array, u: Array) ->
             violated = distance > 0
             step = np.linalg.lstsq(alpha[violated], distance[violated], rcond=1e-3)[0]
             if np.linalg.norm(step) < 1e-4 or np.linalg.norm(u) > _HORIZON:
-                return end("the elements never all fail", empty=True)
+                return end(_APART, empty=True)
         elif solved is not None:
             step, multipliers[rows] = free + root @ solved[0], solved[1]
             if np.linalg.norm(step) < _TOLERANCE * (1 + np.linalg.norm(u)):
@@ -119,8 +120,8 @@ def _search(margins: Margins, which: tuple[int, ...], signs: Array, u: Array) ->
             ):
                 break
         else:
-            if restoring:
-                return end("the elements never all fail", empty=True)
+            if restoring or (distance.max() > 1 and not reached):
+                return end(_APART, empty=True)
             # Gradients by finite differences leave a floor of noise, at which the point is good enough.
             settled = np.linalg.norm(step) < 1e-3
             return end(
@@ -129,6 +130,8 @@ def _search(margins: Margins, which: tuple[int, ...], signs: Array, u: Array) ->
         if not restoring:
             inverse = _update(inverse, move, move + (multipliers / scale) @ (new_gradient - gradient))
         u, g, gradient = u + move, new_g, new_gradient
+    if not reached:
+        return end(_APART, empty=True)
     return end(f"the search did not settle in {_ITERATIONS} iterations")
 
 

@@ -40,26 +40,27 @@ Planner = Callable[[Event, Array, Array, float], tuple[Rule, Integral]]
 def _refine(candidates: Iterator[Rules], beta: Array, tolerance: float) -> tuple[Rule, Integral]:
     """Tries the kinds of rule in turn, and gives more points to the one that promises most for its cost."""
     trials: list[tuple[Rules, int, Rule, Integral]] = []
-    for rules in candidates:
-        rule = rules(_FIRST_POINTS)
-        trials.append((rules, _FIRST_POINTS, rule, rule.integrate(beta)))
-        if trials[-1][3].error <= tolerance / 3:
-            return trials[-1][2:]
-        if trials[-1][3].error <= (2 if rule.cost < _CHEAP else 6) * tolerance:
-            break
+    rules, count = next(candidates), _FIRST_POINTS
     while True:
+        rule = rules(count)
+        trials.append((rules, count, rule, rule.integrate(beta)))
         # A rule that misses part of the event is low with a small scatter: distrust it beside a higher one.
         floor = max(found.pf * (1 - 2 * min(found.error, 1.0)) for *_, found in trials)
         trusted = [t for t in trials if t[3].pf * (1 + 2 * min(t[3].error, 1e3)) >= floor]
+        for *_, rule, found in trusted:
+            if found.error <= tolerance * (1 / 3 if rule.cost < _CHEAP else 1 if rule.cost < _DEAR else 2):
+                return rule, found
         best = min(trusted, key=lambda trial: trial[3].error * np.sqrt(trial[2].cost))
         rules, count, rule, found = best
-        goal = tolerance * (1 / 3 if rule.cost < _CHEAP else 1 if rule.cost < _DEAR else 2)
         budget = _MAX_COST * (5 if found.error > ACCEPTABLE else 1)
-        if found.error <= goal or 2 * rule.cost > budget or count >= 1 << 16:
+        spent = 2 * rule.cost > budget or count >= 1 << 16
+        if (found.error > 6 * tolerance or spent) and (other := next(candidates, None)) is not None:
+            rules, count = other, _FIRST_POINTS
+        elif spent:
             return rule, found
-        count *= 4 if found.error > 2 * goal and 4 * rule.cost < budget else 2
-        rule = rules(count)
-        trials = [t for t in trials if t is not best] + [(rules, count, rule, rule.integrate(beta))]
+        else:
+            count *= 4 if found.error > 2 * tolerance and 4 * rule.cost < budget else 2
+            trials = [trial for trial in trials if trial is not best]
 
 
 def plan_msr(event: Event, beta: Array, alpha: Array, tolerance: float) -> tuple[Rule, Integral]:
@@ -79,9 +80,13 @@ def plan_msr(event: Event, beta: Array, alpha: Array, tolerance: float) -> tuple
     flat = 1 < shared.shape[1] <= 3 and (shared.shape[1] < len(shared) or np.abs(shared[:, 0]).min() > 0.7)
 
     def candidates() -> Iterator[Rules]:
+        # A few cells are the smoothest rule, unless nearly equal planes make slivers of them.
+        early = planes <= 200 or diagram.count_paths() == 1
+        if first := early and shared.shape[1] > 2 and (np.abs(correlation(axes)) > 0.995).sum() == len(beta):
+            yield cell_rules(diagram, beta, axes)
         if flat:
             yield line_rules(event, diagram, beta, shared, lone)
-        if early := planes <= 200 or diagram.count_paths() == 1:
+        if early and not first:
             yield cell_rules(diagram, beta, axes)
         if (exact := sources or all_sources(axes)) is not None:
             yield source_rules(event, diagram, beta, exact)
@@ -98,13 +103,15 @@ def plan_msr(event: Event, beta: Array, alpha: Array, tolerance: float) -> tuple
     return rule, found
 
 
-def fitted_rule(event: Event, beta: Array, sources: Sources) -> tuple[Rule, Integral]:
+def fitted_rule(
+    event: Event, beta: Array, sources: Sources, tolerance: float = TOLERANCE
+) -> tuple[Rule, Integral]:
     """The integral for a given Dunnett-Sobel correlation."""
     diagram = build_diagram(event)
     lattice = lattice_rule(event, diagram, beta, sources, _DEAR)
-    if lattice is not None and lattice[1].error <= TOLERANCE:
+    if lattice is not None and lattice[1].error <= tolerance:
         return lattice
-    return _refine(iter([source_rules(event, diagram, beta, sources)]), beta, TOLERANCE)
+    return _refine(iter([source_rules(event, diagram, beta, sources)]), beta, tolerance)
 
 
 def _fit(event: Event, beta: Array, alpha: Array, true: Integral, most: int) -> tuple[Rule, Integral] | None:
@@ -217,10 +224,15 @@ def turning_gradient(plan: Plan, system: LinearSystem) -> Array:
             f"the derivatives in the correlations of {len(rows)} components need {cost:.0e} operations, "
             f"and the limit is {_MAX_TURNING_COST:.0e}"
         )
-    axes = principal_axes(alpha)
-    lengths = np.abs(axes).max(axis=0)
-    moves = rule.step * (axes / lengths).T
-    changes = [rule.integrate(beta + move).gradient - rule.integrate(beta - move).gradient for move in moves]
-    turning = np.transpose(changes) * lengths / (2 * rule.step) @ np.linalg.pinv(axes) @ alpha
+    axes, centre = principal_axes(alpha), rule.integrate(beta).gradient[:, None]
+    ahead, behind = (
+        np.transpose([rule.integrate(beta + side * rule.step * axis).gradient for axis in axes.T])
+        for side in (1, -1)
+    )
+    # Under a shift of u a gradient's logarithm is nearly quadratic, which allows a step far above the noise.
+    steady = (np.sign(ahead) * np.sign(centre) > 0) & (np.sign(behind) * np.sign(centre) > 0)
+    logs = np.log(np.abs(np.where(steady, ahead, 1.0))) - np.log(np.abs(np.where(steady, behind, 1.0)))
+    changes = np.where(steady & (np.abs(logs) < 2 * rule.step * 40), centre * logs, ahead - behind)
+    turning = changes / (2 * rule.step) @ np.linalg.pinv(axes) @ alpha
     turning -= (turning * alpha).sum(axis=1, keepdims=True) * alpha
     return plan.reduction.expand(-turning if plan.complement else turning)

@@ -8,18 +8,22 @@ from .conditioning import condition, conditional_marginals, hohenbichler
 from .diagram import build_diagram
 from .events import AtLeast, Component, Event, all_of, negation, walk
 from .genz import cell_integral
-from .linear import NotApplicable, SystemProbability, correlation
+from .linear import NotApplicable, SystemProbability, correlation, density
 from .model import Array
+from .orthant import bivariate, given
 
 APPROXIMATIONS = ("scm", "scm-modified", "pcm", "hohenbichler")
 MAX_COMPONENTS = 120
 MAX_WORK = 40_000  # the sum of the squared sizes of the parallel systems that an event is split into
 
 
-def _approximate(beta: Array, rho: Array, method: str) -> tuple[float, Array]:
+def _approximate(beta: Array, rho: Array, method: str, fails: Array | None = None) -> tuple[float, Array]:
     """The index of a parallel system, and d P / d beta."""
     if method in ("scm", "scm-modified"):
-        event = all_of(*(Component(row, "") for row in range(len(beta))))
+        # A failure compounded with a survival is a slab, and no half-space: like goes with like first.
+        kinds = np.zeros(len(beta)) if fails is None else fails
+        groups = (np.flatnonzero(kinds == kind) for kind in np.unique(kinds))
+        event = all_of(*(all_of(*(Component(int(row), "") for row in rows)) for rows in groups))
         return compound_event(event, beta, rho, method == "scm-modified")
     step = {"pcm": conditional_marginals, "hohenbichler": hohenbichler}[method]
     logarithm, slopes = condition(beta, rho, step)
@@ -40,6 +44,10 @@ def parallel_probability(beta: Array, alpha: Array, method: str = "genz") -> tup
     gradient, rows = np.zeros(len(beta)), np.flatnonzero(ndtr(beta) > 0)
     if not len(rows) or ndtr(-beta.max()) == 0:
         return float(not len(rows)), gradient
+    if method == "genz" and len(rows) == 2:
+        b, rho = np.clip(beta[rows], -40, 40), alpha[rows[0]] @ alpha[rows[1]]
+        gradient[rows] = -density(b) * given(b, b[::-1], rho)
+        return float(bivariate(b[0], b[1], rho)), gradient
     if method == "genz":
         pf, gradient[rows] = cell_integral(beta[rows], alpha[rows])
         return pf, gradient
@@ -76,7 +84,7 @@ def approximate_event(event: Event, beta: Array, alpha: Array, method: str) -> S
         rows, fails = np.array(path).T
         signs = 2.0 * fails - 1
         index, slopes = _approximate(
-            signs * beta[rows], np.outer(signs, signs) * rho[np.ix_(rows, rows)], method
+            signs * beta[rows], np.outer(signs, signs) * rho[np.ix_(rows, rows)], method, fails
         )
         indices.append(index)
         gradient[rows] += signs * slopes

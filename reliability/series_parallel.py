@@ -10,7 +10,7 @@ from .estimate import Estimate, Settings
 from .events import Component, Event, all_of, any_of, walk
 from .form import design_points
 from .joint import JointPoint, joint_point
-from .linear import LinearSystem, NotApplicable, SystemProbability
+from .linear import LinearSystem, NotApplicable, SystemProbability, density
 from .margins import Margins
 from .model import Array
 from .msr import make_plan, turning_gradient
@@ -36,6 +36,15 @@ def equivalent_element(point: JointPoint) -> EquivalentElement:
     direction = -(gradient / (np.abs(gradient).max() or 1.0)) @ np.nan_to_num(point.alpha)
     length = np.linalg.norm(direction)
     return EquivalentElement(float(-ndtri(pf)), direction / length if length else np.eye(1, len(point.u))[0])
+
+
+def equivalent_gradient(margins: Margins, point: JointPoint) -> Array:
+    """The derivative of the equivalent element's beta in the design, with the joint point's move."""
+    system = LinearSystem(range(len(point.beta)), point.beta, point.alpha)
+    plan, found = make_plan(all_of(*(Component(row, "") for row in system.indices)), system)
+    result = plan.probability(found)
+    slopes = design_gradient(margins, point, result.gradient, turning_gradient(plan, system))
+    return -slopes / (float(density(result.beta)) or np.inf)
 
 
 def equivalent_series(elements: list[EquivalentElement]) -> SystemProbability:
@@ -134,7 +143,8 @@ class ParallelSystems:
             if np.isfinite(element.beta)
         ]
         details = {"parallel_systems": listed, "equivalent_elements_pf": equivalent_series(elements).pf}
-        notes = tuple(f"{self.label(cut)} counts as impossible: {p.reason}" for cut, p in pairs if p.empty)
+        seen = self._searched[1].items() if self._searched and self._searched[0] is margins else pairs
+        notes = tuple(f"{self.label(cut)} counts as impossible: {p.reason}" for cut, p in seen if p.empty)
         estimate = Estimate(
             result.pf, METHOD, not result.warnings, warnings=result.warnings + notes, details=details
         )

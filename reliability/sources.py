@@ -83,13 +83,13 @@ def fit_sources(rho: Array, count: int) -> Sources:
     Principal-axis iteration: the diagonal is replaced by that of its best approximation of rank `count`.
     A small matrix tries Gauss-Newton steps on the diagonal; a large one converges fast without them.
     """
-    m = len(rho)
+    m, small = len(rho), len(rho) <= 80
     off = rho - np.eye(m)
     basis = np.cos(np.outer(np.arange(m) + 0.5, np.arange(count + 4)) * np.pi / m)
 
     def project(diagonal: Array) -> tuple[float, Array, Array, Array]:
         nonlocal basis
-        if m <= 80:
+        if small:
             values, vectors = np.linalg.eigh(off + np.diag(diagonal))
         else:
             basis = np.linalg.qr(off @ basis + diagonal[:, None] * basis)[0]
@@ -100,17 +100,25 @@ def fit_sources(rho: Array, count: int) -> Sources:
         misfit = np.square(diagonal).sum() - np.square(np.square(loadings).sum(axis=0)).sum()
         return misfit, diagonal, loadings, vectors
 
-    best = project(np.minimum(np.abs(off).max(axis=1), MAX_SQUARED_LOADING))
-    for _ in range(40):
-        _, diagonal, loadings, vectors = best
-        change = np.minimum(np.square(loadings).sum(axis=1), MAX_SQUARED_LOADING) - diagonal
-        if np.abs(change).max() < 1e-10:
-            break
-        trials = [diagonal + change]
-        if m <= 80:
-            curvature = np.square(np.eye(m) - vectors @ vectors.T) + 1e-6 * np.eye(m)
-            trials.append(np.clip(diagonal + np.linalg.solve(curvature, change), 0, MAX_SQUARED_LOADING))
-        best = min((project(trial) for trial in trials), key=lambda trial: trial[0])
+    def descend(start: Array) -> tuple[float, Array, Array, Array]:
+        best = project(np.minimum(start, MAX_SQUARED_LOADING))
+        for _ in range(40):
+            _, diagonal, loadings, vectors = best
+            change = np.minimum(np.square(loadings).sum(axis=1), MAX_SQUARED_LOADING) - diagonal
+            if np.abs(change).max() < 1e-10:
+                break
+            trials = [diagonal + change]
+            if small:
+                curvature = np.square(np.eye(m) - vectors @ vectors.T) + 1e-6 * np.eye(m)
+                trials.append(np.clip(diagonal + np.linalg.solve(curvature, change), 0, MAX_SQUARED_LOADING))
+            best = min((project(trial) for trial in trials), key=lambda trial: trial[0])
+        return best
+
+    # The fit has local minima. The second start is each component's variance explained by the others.
+    best = descend(np.abs(off).max(axis=1))
+    if small and best[0] + np.square(off).sum() > 1e-12:
+        other = descend(1 - 1 / np.diag(np.linalg.inv(rho + 1e-6 * np.eye(m))))
+        best = min(best, other, key=lambda trial: trial[0] + 1e-12 * (trial is other))
     loadings = best[2]
     loadings /= np.sqrt(np.maximum(np.square(loadings).sum(axis=1) / MAX_SQUARED_LOADING, 1.0))[:, None]
     errors = np.abs(loadings @ loadings.T - off)
@@ -213,7 +221,12 @@ def lattice_rule(
                 error = max(np.abs(pf / pf[0] - 1).max(), slopes.max() / 20)
             return Integral(float(pf[0]), gradient[:, 0], joint[:, 0], float(error))
 
-        return Rule(integrate, _describe(sources), points.shape[1] * width, 1e-4)
+        return Rule(
+            integrate,
+            _describe(sources),
+            points.shape[1] * width,
+            1e-4 if sources.leader is None else Rule.step,
+        )
 
     # Beyond a radius R lies a probability of exp(-R^2 / 2), so a first estimate says how far to look.
     radius, spacing = 9.0, 1.0 if k > 1 else 0.5

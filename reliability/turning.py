@@ -23,7 +23,9 @@ _STEP = 1e-3  # in standard normal space; large enough for gradients that are th
 
 def as_joint(point: DesignPoint, sign: float = 1.0) -> JointPoint:
     """A design point as the joint point of one element, whose multiplier may be negative."""
-    beta, alpha = np.array([sign * point.beta]), sign * point.alpha[None]
+    alpha = sign * point.alpha[None]
+    # A second-order method may have put its own index in the place of the distance.
+    beta = alpha @ point.u if np.isfinite(point.beta) else np.array([sign * point.beta])
     slope, signs = np.array([point.slope]), np.array([sign])
     return JointPoint((point.index,), signs, point.u, beta, alpha, slope, beta, point.converged, point.reason)
 
