@@ -114,7 +114,7 @@ def _attempt(scope: Scope, section: str, step: Callable[..., Any], *arguments: A
     try:
         return step(*arguments)
     except InputError as error:
-        scope.mistakes += error.mistakes
+        scope.mistakes += [mistake for mistake in error.mistakes if mistake not in scope.mistakes]
     except (FormulaError, ModelError, StructureError) as error:
         scope.mistake((section,), str(error))
     except Exception:
