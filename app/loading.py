@@ -9,6 +9,7 @@ from typing import Any
 from ..fem.continuum import StructureError
 from ..optimize.design import Target
 from ..reliability.model import ModelError
+from .corners import without_corners
 from .event_reader import EventReader
 from .expression import FormulaError, leaves
 from .mistakes import InputError
@@ -73,6 +74,10 @@ def load(
         scope.mistake((), "there is nothing to compute: the file has no limit state, objective or structure")
     scope.raise_mistakes()
     assert random is not None
+    goals = {name: scope.events[name] for name in pfs}
+    if document.topology and not document.damage:
+        # A shape is steered by one tangent plane for each limit state, which sees one side of an abs().
+        goals = {name: without_corners(event, scope) for name, event in goals.items()}
     return Problem(
         source=source,
         document=document,
@@ -82,7 +87,7 @@ def load(
         definitions={name: scope.formula(name, ("define", name)) for name in document.define},
         limit_states=scope.limit_states,
         events=scope.events,
-        targets=tuple(Target(name, scope.events[name], pf) for name, pf in pfs.items()),
+        targets=tuple(Target(name, goals[name], pf) for name, pf in pfs.items()),
         objective=objective,
         constraints=tuple(constraints),
         files=tuple(dict.fromkeys(scope.files)),

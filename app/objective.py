@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from scipy.special import ndtr
 
+from .corners import pieces
 from .event_reader import EventReader
 from .expression import FormulaError, Node, constant, leaf, leaves, substitute
 from .formula import parse_constraint
@@ -56,18 +57,10 @@ def read_constraints(scope: Scope) -> list[Constraint]:
         except FormulaError as error:
             scope.mistake(key, str(error))
             continue
-        open_pairs = [(scope.resolve(smaller, key), scope.resolve(larger, key)) for smaller, larger in pairs]
-        while open_pairs:
-            # abs(a) <= b has a kink that an optimizer trips on; a <= b and -a <= b have none.
-            smaller, larger = open_pairs.pop(0)
-            if smaller.op == "abs":
-                open_pairs += [(smaller.arguments[0], larger), (-smaller.arguments[0], larger)]
-            elif smaller.op == "max":
-                open_pairs += [(term, larger) for term in smaller.arguments]
-            elif larger.op == "min":
-                open_pairs += [(smaller, term) for term in larger.arguments]
-            elif Constraint(name, smaller, larger) not in found[-50:]:
-                found.append(Constraint(name, smaller, larger))
+        for smaller, larger in pairs:
+            # abs(a) <= b has a corner that an optimizer trips on; a <= b and -a <= b have none.
+            lows, highs = pieces(scope.resolve(smaller, key), least=False), pieces(scope.resolve(larger, key))
+            found += [Constraint(name, low, high) for low in lows for high in highs]
     return found
 
 

@@ -7,10 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from betaform.app import InputError, load
+from betaform.app.corners import pieces
 from betaform.app.event_syntax import parse_event
 from betaform.app.expression import FormulaError
 from betaform.app.formula import parse_formula
 from betaform.app.operations import FUNCTIONS
+from betaform.app.tape import Tape
 from betaform.reliability.events import Component, margin
 from support import assert_derivative
 
@@ -181,3 +183,35 @@ def test_events_mean_what_they_mean_in_python(text, failed):
     logic = {"any": lambda *e: any(e), "all": lambda *e: all(e), "atleast": lambda k, *e: sum(e) >= k}
     expected = eval(text, logic | dict(zip("abc", failed, strict=True)))
     assert (margin(event, np.where([failed], -1.0, 1.0), {0: 0, 1: 1, 2: 2})[0] <= 0) == expected
+
+
+CORNERED = st.recursive(
+    st.sampled_from(["x", "y", "0.4"]),
+    lambda inner: st.one_of(
+        st.tuples(
+            st.sampled_from(["min({}, {})", "max({}, {})", "({} - {})", "({} + {})", "{} * {}"]), inner, inner
+        ).map(lambda parts: parts[0].format(*parts[1:])),
+        st.tuples(st.sampled_from(["abs({})", "-{}", "-2 * {}", "{} / 3"]), inner).map(
+            lambda p: p[0].format(p[1])
+        ),
+    ),
+    max_leaves=6,
+)
+
+
+@settings(max_examples=200)
+@given(CORNERED, st.booleans())
+def test_a_formula_is_the_least_or_the_largest_of_its_pieces(text, least):
+    node = parse_formula(text)
+    x, y = np.random.default_rng(0).normal(size=(2, 20))
+    whole, *parts = Tape([node, *pieces(node, least)]).values(lambda name: {"x": x, "y": y}[name.value[0]])
+    np.testing.assert_allclose(
+        (np.min if least else np.max)(np.broadcast_arrays(*parts, x)[:-1], axis=0), whole, atol=1e-12
+    )
+
+
+def test_a_two_sided_limit_has_two_smooth_pieces():
+    assert pieces(parse_formula("1 - abs(x) / 2")) == [
+        parse_formula("1 - x / 2"),
+        parse_formula("1 - (-x) / 2"),
+    ]
