@@ -17,6 +17,8 @@ from .relaxed import Relaxation
 CHECKPOINT = "topology"
 CORRECT_AT = (0.5, 0.8)  # shares of the run at which `auto` measures the error of the linearized targets
 ROUND_AT = 0.6  # and at which discrete variables take their sizes
+RERUNS = 3  # with a tightened stress, if no 0/1 design meets the limits
+RERUN_FROM = 0.65  # the share of the schedule at which a rerun starts; it takes half as many iterations
 
 
 def corrects(model: DesignModel, options: Options) -> bool:
@@ -35,6 +37,8 @@ class Continuation:
         self.length = min(self.full_length, options.max_iterations or self.full_length)
         self.history = np.zeros((0, 2))  # cost and violation
         self.rounded = False
+        self.reruns, self.rerun_length = 0, max(self.length // 2, 2)
+        self.caution = 1.0  # the share of the schedule's move that is taken
         self._enter(0)
         self.loop = SingleLoop(relaxation.model(), options)
 
@@ -47,21 +51,44 @@ class Continuation:
         )
 
     def finish(self, monitor: Monitor) -> None:
-        if (saved := monitor.recall(CHECKPOINT)) is not None:
+        if not self.reruns and (saved := monitor.recall(CHECKPOINT)) is not None:
             self._restore(saved)
-        while (count := len(self.history)) < self.length and len(self.loop.design):
+        end = self.length + self.reruns * self.rerun_length
+        while (count := len(self.history)) < end and len(self.loop.design):
             step = self._enter(count)
             if count >= ROUND_AT * (self.length - 1):
                 self._round()
             if any(count == round(share * self.length) for share in CORRECT_AT):
                 self._correct()
-            iteration = self.loop.step(step.move)
+            iteration = self.loop.step(self.caution * step.move)
+            self._watch(iteration.violation)
             self.history = np.vstack([self.history, [iteration.cost, iteration.violation]])
             monitor.store(CHECKPOINT, self._state)
             monitor.step(replace(iteration, stage=str(step)))
 
+    def tighten(self, solid: Array) -> bool:
+        """Says whether to `finish` once more, as the stress of the 0/1 design `solid` exceeds the grey one's."""
+        room = len(self.history) + self.rerun_length <= (self.options.max_iterations or np.inf)
+        again = room and self.reruns < RERUNS and self.analysis.tighten(solid, 1.02 ** (1 + self.reruns))
+        self.reruns += again
+        return again
+
+    def _watch(self, violation: float) -> None:
+        """Shortens the moves while the violation grows.
+
+        The gradient of a stress shows only its peak. Long moves would cure that, and thin all the rest.
+        """
+        if self.stress and len(self.history):
+            in_beta = self.relaxation.physical.targets and self.options.method != "deterministic"
+            grown = violation > max(self.history[-1, 1], 0) + (0.15 if in_beta else 0.03)
+            self.caution = max(self.caution / 2, 0.05) if grown else min(1.1 * self.caution, 1.0)
+
     def _enter(self, count: int) -> schedule.Step:
-        step = schedule.step_at(count / max(self.length - 1, 1), self.stress)
+        progress = count / max(self.length - 1, 1)
+        if count >= self.length:
+            share = (count - self.length) % self.rerun_length / (self.rerun_length - 1)
+            progress = RERUN_FROM + (1 - RERUN_FROM) * share
+        step = schedule.step_at(progress, self.stress)
         self.analysis.stage, self.relaxation.sharpness = step.stage, step.sharpness
         return step
 
@@ -85,13 +112,17 @@ class Continuation:
 
     def _state(self) -> dict[str, Array]:
         return (
-            {"history": self.history}
+            {"history": self.history, "reruns": np.array(self.reruns), "caution": np.array(self.caution)}
             | nested("loop", self.loop.state())
             | nested("analysis", self.analysis.state())
         )
 
     def _restore(self, state: Mapping[str, Array]) -> None:
-        self.history = state["history"]
+        self.history, self.reruns, self.caution = (
+            state["history"],
+            int(state["reruns"]),
+            float(state["caution"]),
+        )
         self.loop.restore(part("loop", state))
         if len(self.history) - 1 >= ROUND_AT * (self.length - 1):
             self._round()

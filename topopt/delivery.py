@@ -22,7 +22,6 @@ from .densities import Densities
 FIRST_STRIDE = 0.004  # of the number of solid cells
 RESOLUTION = 3e-4  # likewise
 MOST_REFINEMENTS = 8
-RIDGE_GAIN = 2.0
 MOST_SPARED = 3
 
 
@@ -44,13 +43,9 @@ class Candidates:
     ) -> None:
         self.model, self.options, self.analysis, self.densities = model, options, analysis, densities
         self.named, field = np.split(variables, [len(model.space.names)])
-        self.filtered = densities.filtered(field)
-        # A thin member is a low ridge of the field, and a plain threshold would cut it before it thinned the
-        # others. Sharpening raises ridges; but it also digs out inner corners, where stress peaks.
-        relief = self.filtered - densities.filtered(self.filtered)
-        rank = self.filtered + (0.0 if analysis.has_stress else RIDGE_GAIN) * relief
-        self.order = np.lexsort((-rank, self.filtered <= 0.5))
-        self.nominal = int(np.count_nonzero(self.filtered > 0.5))
+        filtered = densities.filtered(field)
+        self.order = densities.ranked(filtered)
+        self.nominal = int(np.count_nonzero(filtered > 0.5))
         self.program = Program.deterministic(model) if options.method == "deterministic" else None
         goals = (
             [goal.name for goal in self.program.goals] if self.program else [t.name for t in model.targets]

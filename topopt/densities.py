@@ -12,6 +12,7 @@ from .filters import DensityFilter
 from .layout import Layout
 
 MOST_POWER = 20.0  # of the soft maximum; exp() of more would drown the void in the FFT's rounding
+RIDGE_GAIN = 2.0
 EDGE_SHARPNESS = 6.0  # enough to fill a ball's rim, where the soft maximum falls short of the true one
 
 
@@ -72,6 +73,15 @@ class Densities:
         cells = self.solid.astype(float)
         cells[self._cells] = values if self._groups is None else values[self._groups]
         return cells
+
+    def ranked(self, filtered: Array) -> Array:
+        """The variables in the order in which they turn solid. Those above 1/2 come first.
+
+        The wider neighbourhood breaks ties. With a smallest size, a member's core is a low ridge of the
+        field, which a plain threshold would cut before it thinned the others; so ridges are raised.
+        """
+        gain = -1e-6 if self._dilation is None else RIDGE_GAIN
+        return np.lexsort((gain * self.filtered(filtered) - (1 + gain) * filtered, filtered <= 0.5))
 
     def shape(self, chosen: Array) -> Array:
         """The mask of solid cells if the variables of the mask `chosen` are solid."""

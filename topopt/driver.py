@@ -56,10 +56,14 @@ def shape(
     with threadpool_limits(1, "blas"):
         try:
             run = Continuation(Relaxation(model, densities, analysis), options)
-            run.finish(monitor)
-            analysis.stage = Stage(tolerance=SEARCH_TOLERANCE)
-            candidates = Candidates(model, options, analysis, densities, run.loop.design)
-            search, chosen = _choose(candidates, run.loop.offsets)
+            while True:
+                run.finish(monitor)
+                analysis.stage = Stage(tolerance=SEARCH_TOLERANCE)
+                candidates = Candidates(model, options, analysis, densities, run.loop.design)
+                search, chosen = _choose(candidates, run.loop.offsets)
+                solid = candidates.design(chosen.count)[len(model.space.names) :]
+                if search.excess(chosen) <= 0 or not run.tighten(solid):
+                    break
         finally:
             analysis.stage = Stage()
         design = candidates.design(chosen.count)
@@ -92,9 +96,8 @@ def _outcome(search: Search, chosen: Trial, run: Continuation, design: Array, st
     model, options = search.candidates.model, search.candidates.options
     cost = state.cost(risks(model, state.margins, options)).value
     count = len(run.history)
-    outcome = Outcome(
-        design, cost, "not_verified", options.method, count, details={"topology": _details(search, chosen)}
-    )
+    facts = {"candidates": search.candidates.judged, "grey_cost": run.history[-1, 0] if count else cost}
+    outcome = Outcome(design, cost, "not_verified", options.method, count, details={"topology": facts})
     if model.targets and options.method != "deterministic" and not corrects(model, options):
         outcome = replace(
             outcome, estimates=linear_estimates(state.margins, model.targets, estimator(options))
@@ -118,9 +121,3 @@ def _outcome(search: Search, chosen: Trial, run: Continuation, design: Array, st
             return replace(outcome, status="not_converged", warnings=(f"{warning}, and it did not settle.",))
         return replace(outcome, warnings=(f"{warning}; a longer run may find a better design.",))
     return outcome
-
-
-def _details(search: Search, chosen: Trial) -> dict[str, float]:
-    candidates = search.candidates
-    level = candidates.filtered[candidates.order[chosen.count - 1]] if chosen.count else 1.0
-    return {"threshold": float(level), "candidates": candidates.judged}

@@ -11,6 +11,7 @@ from .stage import Stage
 
 ITERATIONS = {2: 150, 3: 90}  # by dimension
 STRESS_FACTOR = 2  # stresses are local and need short moves, so more of them
+STRESS_MOVE = 0.3  # over the sharpness: a longer move could cut a thin member, which never grows back
 
 # Each setting at shares of the run; between them it changes geometrically.
 PENALTY = {0.0: 1.5, 0.25: 3.0}
@@ -45,4 +46,5 @@ def step_at(progress: float, stress: bool) -> Step:
     # A stress is a derivative of the solution, and does not share the second-order accuracy of work.
     tolerance = follow(TOLERANCE) / (30 if stress else 1)
     stage = Stage(penalty=follow(PENALTY), tolerance=tolerance, exact=False, progress=progress)
-    return Step(stage, follow(SHARPNESS), follow(MOVE) / (2 if stress else 1))
+    move = min(follow(MOVE) / 2, STRESS_MOVE / follow(SHARPNESS)) if stress else follow(MOVE)
+    return Step(stage, follow(SHARPNESS), move)

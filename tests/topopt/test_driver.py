@@ -180,7 +180,7 @@ def test_a_resumed_run_ends_at_the_same_design(at, monkeypatch):
     assert monitor.left == 2 * at - 100
     np.testing.assert_array_equal(resumed.design, whole.design)
     assert resumed.verdicts["system"].check.pf == whole.verdicts["system"].check.pf
-    assert resumed.details["topology"]["threshold"] == whole.details["topology"]["threshold"]
+    assert resumed.details == whole.details
 
 
 def test_a_part_in_three_dimensions_is_extruded():
