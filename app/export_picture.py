@@ -138,7 +138,7 @@ def _resultants(points: Array, loads: Array) -> list[tuple[Array, Array]]:
 
 
 def _fill(axes: Axes, polygons: Any, colours: Array) -> None:
-    axes.add_collection(PolyCollection(polygons, facecolors=colours, edgecolors="face", linewidths=0.3))
+    axes.add_collection(PolyCollection(polygons, facecolors=colours, edgecolors="face", linewidths=0.65))
 
 
 def _trace(axes: Axes, segments: Any) -> None:

@@ -121,7 +121,11 @@ class _Net:
     def leash(self, points: Array) -> Array:
         """Short round a thin member, where normals cancel, and at its root: a fillet would leave a neck."""
         normals = replace(self._rough, points=points).normals()
-        nearby = self.spread(self._share @ np.column_stack([normals, np.linalg.norm(normals, axis=1)]))
+        own = self._share @ np.column_stack([normals, np.linalg.norm(normals, axis=1)])
+        if points.shape[1] == 3:
+            nearby = self.spread(own)
+        else:  # no short walk along an outline leads to a member's other side
+            nearby = own[KDTree(points).query(points, min(6, len(points)))[1]].sum(axis=1)
         flatness = np.linalg.norm(nearby[:, :-1], axis=1) / nearby[:, -1]
         for _ in range(4):
             flatness = np.minimum(

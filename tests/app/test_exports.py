@@ -12,6 +12,7 @@ import trimesh
 from hypothesis import given
 from hypothesis import strategies as st
 
+from betaform.app import analyze
 from betaform.app.export_data import DeliveredPart, SolvedCase
 from betaform.app.export_deck import write_deck
 from betaform.app.export_part import write_part
@@ -98,6 +99,24 @@ def test_calculix_agrees_on_curved_cells_with_a_field_of_moduli(tmp_path):
     assert calculix(tmp_path, part) < 1e-3
 
 
+def test_the_deck_of_a_result_stands_exactly_at_its_limit(tmp_path):
+    problem = {
+        "random": {
+            "P": {"dist": "gumbel", "mean": 1000, "cov": 0.2},
+            "E": {"dist": "lognormal", "mean": 210e3, "cov": 0.1},
+        },
+        "continuum": {"mesh": str(MESHES / "hex20.inp"), "E": "E", "nu": 0.3},
+        "supports": {"fixed": "xyz"},
+        "loads": [{"at": "load", "force": [0, "-P", 0]}],
+        "limit_states": {"sag": "0.2 + uy(corner)"},
+    }
+    assert analyze(problem, method="form", out=tmp_path).events["sag"].beta > 2
+    subprocess.run([program("ccx"), "design"], cwd=tmp_path, capture_output=True, timeout=120, check=True)
+    corner = (tmp_path / "design.inp").read_text().split("NSET=CORNER")[1].split()[0]
+    table = np.loadtxt((tmp_path / "design.dat").read_text().split("displacements")[1].splitlines()[1:])
+    assert table[table[:, 0] == int(corner), 2] == pytest.approx([-0.2], rel=1e-3)
+
+
 def test_a_users_text_stays_text(tmp_path):
     grid = Grid((8, 4), (4e-7, 2e-7))
     part = delivered(grid, holed(grid), names=(HOSTILE, "x" * 300 + "*STEP"))
@@ -171,6 +190,14 @@ def test_a_thin_member_keeps_its_section_beside_a_thick_one():
         (loop,) = body.section([1, 0, 0], [x, 0, 0]).discrete
         assert abs(area(loop[:, 1:])) == pytest.approx(1, rel=slack)
     assert body.bounds[:, 0].tolist() == [0, 40]
+
+
+def test_a_thin_plane_member_gets_no_neck():
+    solid = np.zeros((40, 15), bool)
+    solid[:10] = solid[-10:] = solid[:, 7] = True
+    grid = Grid(solid.shape, solid.shape)
+    x, y = smooth(surface(grid, solid.ravel()), grid).points.T
+    assert 2 * np.abs(y[np.abs(x - 20) < 10] - 7.5).min() > 0.85
 
 
 def test_a_ball_of_cells_becomes_a_ball():
