@@ -44,7 +44,7 @@ def gcmma(program: NonlinearProgram, start: Point, max_iterations: int) -> Minim
         if radius > 0:
             step, radius = _newton_step(program, point, seen, state.multipliers, radius)
         if step is None:
-            state = move_asymptotes(state, point.x, program.low, program.high)
+            state = move_asymptotes(state, point.x, point.values, point.jacobian, program.low, program.high)
             step, caution = _mma_step(program, point, seen, state, 0.1 * caution)
             moved = program.length(point, step.point.x, 0.05)
             if dense and (moved < SHORT or program.iterations % 8 == 7):

@@ -72,8 +72,9 @@ def mma_step(
         found = dual_step(state, x, df, g, dg, low, high, move)
         if found is not None:
             return found
-    state = move_asymptotes(state, x, low, high)
-    model = Approximation(state, np.concatenate([[f], g]), np.vstack([df, dg]), low, high)
+    values, jacobian = np.concatenate([[f], g]), np.vstack([df, dg])
+    state = move_asymptotes(state, x, values, jacobian, low, high)
+    model = Approximation(state, values, jacobian, low, high)
     x_new, multipliers, _ = model.minimum(move)
     return x_new, MMAState(state.previous, state.direction, state.spread, multipliers)
 
@@ -82,17 +83,32 @@ def _takes_dual(variables: int, constraints: int) -> bool:
     return variables > max(MANY, constraints**2)
 
 
-def move_asymptotes(state: MMAState, x: Array, low: Array, high: Array) -> MMAState:
-    """The state after arriving at `x`."""
+def move_asymptotes(
+    state: MMAState, x: Array, values: Array, jacobian: Array, low: Array, high: Array
+) -> MMAState:
+    """The state after arriving at `x`, where the objective (row 0) and the constraints are as given."""
+    if not np.isfinite(jacobian).all():
+        raise ValueError(UNDEFINED)
     span = np.where(high > low, high - low, 1.0)
     if len(state.previous):
-        direction = (np.sign(x - state.previous) * (np.abs(x - state.previous) > 1e-12 * span)).astype(
-            np.int8
-        )
+        moved = x - state.previous
+        direction = (np.sign(moved) * (np.abs(moved) > 1e-12 * span)).astype(np.int8)
         factor = np.array([NARROW, 1.0, WIDEN])[1 + direction * state.direction]
         spread = np.clip(factor * state.spread, 1e-9 * span, WIDEST * span)
+        travelling = np.abs(moved) > 0.2 * x
     else:
-        direction, spread = np.zeros(len(x), np.int8), FIRST * span
+        direction, spread, travelling = np.zeros(len(x), np.int8), FIRST * span, np.ones(len(x), bool)
+    # A size acts through its reciprocal, so while it makes long moves its asymptote stays at that pole, 0.
+    # One that is about to grow keeps some room, or it would take many steps to leave a small bound.
+    known = len(state.multipliers) == len(values) - 1
+    growing = (
+        (jacobian[0] + state.multipliers @ jacobian[1:] < 0) if known else (jacobian[1:] < 0).any(axis=0)
+    )
+    room = np.maximum(x, typical(x, values[0], jacobian[0], low, high, np.where(growing, 0.03, 1e-4)))
+    spread = np.where((low > 0) & travelling, np.minimum(spread, room), spread)
+    spread = np.where(
+        (low > 0) & growing & (x <= low), np.maximum(spread, np.minimum(room, 2 * spread)), spread
+    )
     return MMAState(x.copy(), direction, spread, state.multipliers)
 
 
@@ -129,14 +145,7 @@ class Approximation:
     def __init__(self, state: MMAState, values: Array, jacobian: Array, low: Array, high: Array) -> None:
         self.x, self.values, self.jacobian = state.previous, values, jacobian
         self.low, self.high, self.guess = low, high, state.multipliers
-        if not np.isfinite(jacobian).all():
-            raise ValueError(UNDEFINED)
-        # A size acts through its reciprocal, whose pole is at zero: the asymptote need not lie beyond it.
-        # One that is about to grow keeps some room, or it would take many steps to leave a small bound.
-        known = len(self.guess) == len(values) - 1
-        growing = (jacobian[0] + self.guess @ jacobian[1:] < 0) if known else (jacobian[1:] < 0).any(axis=0)
-        room = typical(self.x, values[0], jacobian[0], low, high, np.where(growing, 0.03, 1e-4))
-        self.spread = np.where(low > 0, np.minimum(state.spread, np.maximum(self.x, room)), state.spread)
+        self.spread = state.spread
         self.sizes, self.floors = scales(
             np.abs(jacobian) @ (self.spread * (high > low)), values[1:], len(low)
         )
