@@ -152,7 +152,7 @@ def _next(
 
 @_compiled
 def _note(sequence: Array, j: int, force: float) -> None:
-    """Appends an event, 2 j in tension and 2 j + 1 in compression, unless the member has one or it is full."""
+    """Appends member j's first event, if there is room: 2 j in tension, 2 j + 1 in compression."""
     for place in range(len(sequence)):
         if sequence[place] < 0:
             sequence[place] = 2 * j + (force < 0)
@@ -164,7 +164,7 @@ def _note(sequence: Array, j: int, force: float) -> None:
 def _keep(
     record: Array, failed: Array, depth: int, j: int, z: Array, y: Array, slack: Array, load: float
 ) -> None:
-    """Records an event: the weights of the sum of forces that fixes its load, then y, the slacks and the load."""
+    """Records an event: the weights of the sum of forces that fixes its load, y, the slacks, the load."""
     for i in range(len(y)):
         record[0, i], record[1, i], record[2, i] = i == j, y[i], slack[i]
     for t in range(depth):

@@ -26,7 +26,7 @@ def without(h: Array, failed: Array, y: Array) -> tuple[Array, Array]:
 class Fatigue:
     """The log of the time to collapse over the service `life`, under the load ranges of one case.
 
-    The structure's "reserve" is, per member, the integral of (stress range)^exponent over time that breaks it.
+    A member's "reserve" is the integral of (stress range)^exponent over time that breaks it.
     """
 
     case: int

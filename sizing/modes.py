@@ -9,7 +9,7 @@ import numpy as np
 
 from ..reliability import b3
 from ..reliability.estimate import Estimate, Settings
-from ..reliability.events import AtLeast, Component, Event, children, components
+from ..reliability.events import AtLeast, Component, Event, any_of, children, components
 from ..reliability.margins import Margins
 from ..reliability.mixture import stream
 from ..reliability.model import Array
@@ -40,7 +40,27 @@ class Modes:
     modes: dict[int, Mode] = field(default_factory=dict)
     ties: dict[int, int] = field(default_factory=dict)
     firsts: dict[int, Component] = field(default_factory=dict)  # the first failure of the same truss
-    probes: list[int] = field(default_factory=list)  # the members' own limit states
+    members: tuple[Event, ...] = ()  # the members' own events
+
+    @property
+    def probes(self) -> list[int]:
+        return components(any_of(*self.members))
+
+    def first_failure(self, event: Event) -> Event:
+        """The event with the first failure of the same truss in the place of each collapse by overload."""
+        if isinstance(event, AtLeast):
+            return replace(event, events=tuple(map(self.first_failure, event.events)))
+        return self.firsts.get(event.index, event) if isinstance(event, Component) else event
+
+    def by_members(self, event: Event) -> Event:
+        """The event with the failure of any member in the place of collapse, where that contains it."""
+        if not isinstance(event, AtLeast):
+            return event
+        modes = [self.modes.get(index) for index in components(event)]
+        intact = all(isinstance(mode, Overload) and mode.lost < 0 for mode in modes)
+        if intact and self.structure.displacement_limit is None:
+            return any_of(*self.members)
+        return replace(event, events=tuple(map(self.by_members, event.events)))
 
     def concerns(self, event: Event) -> bool:
         return not self.modes.keys().isdisjoint(components(event))
@@ -58,11 +78,7 @@ class Modes:
         self, inputs: Margins, margins: Margins, event: Event, method: str, settings: Settings
     ) -> Estimate | None:
         """The `Specialist` of a truss whose `inputs` are given."""
-        if (
-            method not in ("auto", "importance", "b3")
-            or not margins.size
-            or not self.concerns(event)
-        ):
+        if method not in ("auto", "importance", "b3") or not margins.size or not self.concerns(event):
             return None
         if method == "b3" and self.is_union(event):
             return self.bound(inputs, event, settings)
@@ -97,7 +113,11 @@ class Modes:
             found = replace(found, details={"sequences": self._listed(self._sampled(inputs, last, found.pf))})
         if settings.sensitivity:
             trend = tail.trend(last, 0.0, 0.6 if found.pf < 0.1 else 0.3, 10_000) if found.pf > 0 else None
-            slopes = np.zeros(design_count(margins, int(failure.which[0]))) if trend is None else found.pf * trend.gradient
+            slopes = (
+                np.zeros(design_count(margins, int(failure.which[0])))
+                if trend is None
+                else found.pf * trend.gradient
+            )
             found = replace(found, sensitivity=slopes)
         return replace(found, calls=margins.tally.calls - before)
 

@@ -18,10 +18,9 @@ from ..optimize.check import STEERING, STEERING_COV, aim
 from ..optimize.design import DesignModel, Target
 from ..optimize.move_limits import MoveLimits
 from ..optimize.obstacles import obstacle_warning
-from ..optimize.outcome import Iteration, Monitor, Options, Outcome
+from ..optimize.outcome import Iteration, Monitor, Options, Outcome, Status
 from ..optimize.program import FEASIBLE
 from ..reliability.estimate import Estimate
-from ..reliability.events import AtLeast, Component, Event, Not
 from ..reliability.margins import Margins
 from ..reliability.methods import estimate
 from ..reliability.mixture import stream
@@ -49,6 +48,8 @@ STAGES = (
 )
 MOST_STEPS = 80  # of one stage
 CALIBRATIONS = 8
+UNSEEN = 0.15  # a member that no sample shows to fail can lose this share before it governs
+FEW_LIMIT_STATES = 160
 ON_TARGET = 0.012  # the share by which a steering simulation may exceed the target
 
 
@@ -64,15 +65,6 @@ def search(
     if (space.low == space.high).all() or not model.at(start).margins.size:
         return strategies.search(model, options, monitor, start)
     return _Search(modes, model, options, monitor, start).run()
-
-
-def _first_failure(event: Event, modes: Modes) -> Event:
-    """The event with the first failure of a member in the place of collapse by overload."""
-    if isinstance(event, Component):
-        return modes.firsts.get(event.index, event)
-    if isinstance(event, Not):
-        return event
-    return AtLeast(event.k, tuple(_first_failure(child, modes) for child in event.events), event.name)
 
 
 @dataclass
@@ -98,22 +90,47 @@ class _Search:
         return self.options.max_iterations is not None and self.iterations >= self.options.max_iterations
 
     def run(self) -> Outcome:
-        """Collapse has many local optima. One search starts at the user's design, and one at the optimum
-        against first failure, which is safe against collapse too; the better is taken further."""
+        """Collapse has many local optima, so two searches are begun, and the better is taken further.
+
+        One starts at the user's design. The other starts at the optimum against first failure, which is
+        safe against collapse too, and is the answer if nothing lighter is found.
+        """
         targets, begin = self.model.targets, self.logs.of(self.start)
-        starts = {"the start": begin}
-        cautious = tuple(
-            replace(target, event=_first_failure(target.event, self.modes)) for target in targets
-        )
+        found = [self._stages("from the start", targets, begin, STAGES[:2])]
+        cautious = tuple(replace(t, event=self.modes.first_failure(t.event)) for t in targets)
+        rival = self._first_failure_optimum()
         if cautious != targets:
-            starts["first failure"] = self._stages("first failure", cautious, begin, STAGES[:2])[0]
-        found = [
-            self._stages(f"from {name}", targets, at, STAGES[name != "the start" : 2])
-            for name, at in starts.items()
-        ]
+            first = (
+                self._stages("first failure", cautious, begin, STAGES[:1])[0]
+                if rival is None
+                else self.logs.of(rival.design)
+            )
+            found.append(self._stages("from first failure", targets, first, STAGES[1:2]))
         at = min(found, key=lambda pair: pair[1])[0]
         self.unsettled = False
-        return self._calibrate(self._stages("collapse", targets, at, STAGES[2:])[0])
+        outcome = self._calibrate(self._stages("collapse", targets, at, STAGES[2:])[0])
+        if rival is None or (outcome.status == "not_verified" and outcome.cost <= rival.cost):
+            return outcome
+        estimates = self._estimates(self.model.at(rival.design).margins, [0.0] * len(targets))
+        status: Status = (
+            "not_converged" if outcome.status == "not_converged" and self.spent else "not_verified"
+        )
+        warnings = outcome.warnings if status == outcome.status else ()
+        return Outcome(
+            rival.design, rival.cost, status, "auto", self.iterations, estimates, warnings=warnings
+        )
+
+    def _first_failure_optimum(self) -> Outcome | None:
+        """What a run against the members' own events gives, where that is quick and they contain collapse."""
+        targets = tuple(replace(t, event=self.modes.by_members(t.event)) for t in self.model.targets)
+        quick = len(self.modes.probes) <= FEW_LIMIT_STATES and self.options.reliability != "b3"
+        if not quick or self.spent or any(self.modes.concerns(target.event) for target in targets):
+            return None
+        found = strategies.search(
+            replace(self.model, targets=targets), self.options, self.monitor, self.start
+        )
+        self.iterations += found.iterations
+        return found if found.status == "not_verified" else None
 
     def _stages(
         self, name: str, targets: Sequence[Target], at: Array, stages: Sequence[Stage]
@@ -147,7 +164,8 @@ class _Search:
                 break
             readings.append(reading := self._read(targets, tails, at, int(stage.effort * self.rows)))
             older = [excess for earlier in readings[-1 - stage.cuts : -1] for excess in earlier.excesses]
-            at = step(reading, older, *limits.box(at, self.sizes, self.low, self.high))
+            low, high = limits.box(at, self.sizes, self.low, self.high)
+            at = step(reading, older, np.maximum(low, at - UNSEEN - abs(reading.shortfalls.max())), high)
             limits = limits.after(at - reading.at, self.sizes, stage.move)
             limits = replace(limits, shares=np.maximum(limits.shares, stage.move / 20))
             self._report(name, targets, reading, at)
@@ -191,14 +209,14 @@ class _Search:
                 excesses.append(Excess(at, -level / trend.depth, replace(trend, slopes=trend.slopes * sizes)))
         return Reading(at, cost.value, cost.gradient * sizes, values, slopes * sizes, tuple(excesses))
 
-    def _estimates(self, margins: Margins, reading: Reading) -> dict[str, Estimate]:
+    def _estimates(self, margins: Margins, excesses: Sequence[float]) -> dict[str, Estimate]:
         """By B3 where that was asked for, and else by simulations: long ones where a target binds."""
         found = {}
-        for number, (target, excess) in enumerate(zip(self.model.targets, reading.excesses, strict=True)):
+        for number, (target, excess) in enumerate(zip(self.model.targets, excesses, strict=True)):
             settings = replace(
                 self.options.settings,
                 seed=(*self.options.settings.seed, STEERING, self.iterations, number),
-                cov=STEERING_COV if abs(excess.value) < 0.7 else 4 * STEERING_COV,
+                cov=STEERING_COV if abs(excess) < 0.7 else 4 * STEERING_COV,
                 sensitivity=True,
                 target=2 * target.pf,
             )
@@ -213,7 +231,7 @@ class _Search:
         for number in range(CALIBRATIONS):
             design = self.logs.design(at)
             reading = self._read(targets, tails, at, int(STAGES[-1].effort * self.rows))
-            estimates = self._estimates(self.model.at(design).margins, reading)
+            estimates = self._estimates(self.model.at(design).margins, [e.value for e in reading.excesses])
             ratios = np.array([estimates[t.name].pf / aim(t, estimates[t.name]) for t in targets])
             excesses = (
                 replace(excess, value=math.log(ratio)) if ratio > 0 else excess

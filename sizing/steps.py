@@ -6,12 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..optimize.design import DesignSpace
+from ..optimize.mma import mma_step
 from ..optimize.optimizers import minimize
 from ..reliability.model import Array
 from .tail import Trend
 
 # Failure passes from one member to another faster than the slopes of single points show.
 SHARPNESS = 2.0
+# With more variables than this, a few plain steps of MMA solve the model as well as its noise deserves.
+EXACT, MMA_STEPS = 30, 20
 
 
 @dataclass(frozen=True)
@@ -105,8 +108,11 @@ def step(reading: Reading, older: Sequence[Excess], low: Array, high: Array, cau
         dg = np.vstack([gradients[1:], *(slope / unit for (_, slope), unit in zip(cuts, units, strict=True))])
         return 1 + float(found[0]), gradients[0], g, dg
 
-    start = np.ones(len(low))
-    found = minimize(
-        model, start, 1 + low - reading.at, 1 + high - reading.at, max_iterations=40, tolerance=1e-4
-    )
-    return np.asarray(reading.at + found.x - 1)
+    moves, box = np.ones(len(low)), (1 + low - reading.at, 1 + high - reading.at)
+    if len(moves) <= EXACT or caution > 1:
+        moves = minimize(model, moves, *box, max_iterations=40, tolerance=1e-4).x
+    else:
+        state = None
+        for number in range(MMA_STEPS):
+            moves, state = mma_step(state, moves, *model(moves), *box, move=0.3 * 0.85**number)
+    return np.asarray(reading.at + moves - 1)

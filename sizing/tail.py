@@ -202,7 +202,7 @@ class Tail:
             flipped[:, column] *= -1
             fails = sample.margin <= 0
             change = (failure.margin(flipped) <= 0).astype(float) - fails
-            # A tie has a side that fails, so the points that do are enough: each stands for its mirror too.
+            # Every tie that matters has a side that fails, so the failed points are enough.
             rows, shares = thin(np.where(fails & (change != 0), sample.weights, 0.0), most)
             if not len(rows):
                 continue
@@ -228,7 +228,7 @@ def _apart(centres: Array) -> Array:
 
 
 def _refine(centres: Array, u: Array, weights: Array) -> tuple[Array, Array]:
-    """Two steps of expectation-maximization, which move a centre only along axes where the move is no noise."""
+    """Two steps of expectation-maximization. A centre moves only along axes where that is no noise."""
     threshold = np.sqrt(2 * np.log(u.shape[1] + 2))
     shares = np.full(len(centres), 1 / len(centres))
     for _ in range(2):

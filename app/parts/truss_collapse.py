@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...fem.grid import memory_at_hand
-from ...reliability.events import Component, Event, any_of, components
+from ...reliability.events import Component, Event, any_of
 from ...sizing.collapse import Overload, Tie
 from ...sizing.fatigue import Fatigue
 from ...sizing.fields import Field
@@ -135,7 +135,7 @@ class Collapses:
 
     def finish(self, scope: Scope) -> None:
         part = self.part
-        self.modes.probes = components(any_of(*(part.member_event(bar, scope) for bar in part.strong)))
+        self.modes.members = tuple(part.member_event(bar, scope) for bar in part.strong)
         if self.fatigue and part.fatigue and not math.isnan(life := self.fatigue.life):
             times = sorted(set(part.fatigue.times or [share * life for share in TIMES]))
             self.curve = {time: self._component(replace(self.fatigue, life=time), scope) for time in times}

@@ -26,7 +26,7 @@ _MAY_BE_ZERO = ("area", "density")
 def read_supports(supports: Mapping[str, str], members: Members, scope: Scope) -> Array:
     """The held axes: (nodes, dimension). A node that no member reaches is held too."""
     nodes, axes = list(members.tables.nodes), "xyz"[: members.dimension]
-    held = {name: "" for name in nodes}
+    held = dict.fromkeys(nodes, "")
     for name, text in supports.items():
         letters = "".join(text.lower().replace(",", " ").split())
         if name not in held:
@@ -92,7 +92,7 @@ def _weights(
 
 
 def nominal_values(scope: Scope) -> Nominal:
-    """Evaluates formulas at the start design and the means; NaN where a mistake or a response is in the way."""
+    """Evaluates formulas at the start design and the means; NaN after a mistake, and for a response."""
     start, random = read_design_space(scope).start, list(scope.random.values())
 
     def read(variable: Node) -> float:
@@ -146,18 +146,15 @@ def check_geometry(members: Members, held: Array, nominal: Nominal, scope: Scope
         or any(m.key[:1] == ("supports",) for m in scope.mistakes)
     ):
         return
-    used = np.unique(ends)
+    whole = len(known) == len(members.names) and members.tables.complete and not short.any()
+    whole = whole and not _set_aside(scope)
+    # A member with a mistake might have reached any node, so then all count.
+    used = np.unique(ends) if whole else np.arange(len(names))
     if motions := free_motions(points[used], held[used]):
         if len(mechanisms(Truss(ends[~short], held), points)):
-            scope.mistake(
-                ("supports",), f"too few supports: the truss can {' and '.join(motions)}. Hold more axes."
-            )
-    elif (
-        len(known) == len(members.names)
-        and members.tables.complete
-        and not short.any()
-        and not _set_aside(scope)
-    ):
+            message = f"too few supports: the truss can {' and '.join(motions)}. Hold more axes."
+            scope.mistake(("supports",), message)
+    elif whole:
         _check_mechanism(Truss(ends, held), points, names, scope)
 
 

@@ -17,14 +17,15 @@ CRACK = ("C", "initial_crack", "critical_crack")
 
 
 class Members:
-    """Reads formulas on demand. The constructor declares the variables that a table in place of one asks for."""
+    """Reads formulas on demand. The constructor declares the variables that tables ask for."""
 
     def __init__(
         self, truss: TrussSection, fatigue: FatigueSection | None, tables: Tables, scope: Scope
     ) -> None:
         self.tables, self.scope = tables, scope
         self.names = list(tables.members)
-        self.dimension = max(map(len, tables.nodes.values()), default=2)
+        sizes = [len(point) for point in tables.nodes.values()]
+        self.dimension = max((2, 3), key=sizes.count)
         self.ductile = [(m.behavior or truss.behavior) == "ductile" for m in tables.members.values()]
         self.given: dict[str, dict[str, tuple[float | str, Key]]] = {name: {} for name in PROPERTIES}
         self._read: dict[tuple[float | str, Key], Node | None] = {}
@@ -73,8 +74,7 @@ class Members:
 
     def _check(self, fatigue: bool) -> None:
         scope, nodes, given = self.scope, self.tables.nodes, self.given
-        flat = [name for name, point in nodes.items() if len(point) < self.dimension]
-        for name in flat if 2 * len(flat) <= len(nodes) else [n for n in nodes if len(nodes[n]) == 3]:
+        for name in [name for name, point in nodes.items() if len(point) != self.dimension]:
             scope.mistake(
                 ("truss", "nodes", name), f"has {len(nodes[name])} coordinates, unlike the other nodes"
             )

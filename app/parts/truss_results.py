@@ -20,7 +20,7 @@ SIDES = 12  # of a member's prism in design.stl
 
 @dataclass(frozen=True)
 class SolvedTruss:
-    """One truss. The loads, displacements and forces are by load case; "" is the only case if none is named."""
+    """One truss. Its loads and responses are by load case, which is "" if none is named."""
 
     title: str
     nodes: list[str]
