@@ -80,7 +80,13 @@ class Findings:
             if estimate.design_point and estimate.pf > 0
         ]
         point = self.estimates[max(ranked)[2]].design_point if ranked else None
-        return means if point is None else np.array([point[name] for name in self.problem.random.laws])
+        return (
+            means
+            if point is None
+            else np.array(
+                [point.get(name, mean) for name, mean in zip(self.problem.random.laws, means, strict=True)]
+            )
+        )
 
     def _entry(self, estimate: Estimate) -> EventResult:
         slopes = estimate.sensitivity
