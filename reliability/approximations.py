@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from .cumulants import saddlepoint_beta
-from .description import describe, described
+from .description import describe, described, is_member, nearest_first, with_design_points
 from .estimate import Estimate, Settings
 from .events import Component, Event, components
 from .form import CONSTANT, DesignPoint, beta_gradients, design_points
@@ -94,7 +94,10 @@ def _approximate(
             found[name] = replace(singles[event.index], warnings=(*singles[event.index].warnings, warning))
         else:
             found[name] = singles[event.index]
-    return found
+    points_of = {point.index: point for point in first}
+    unions = [name for name, event in events.items() if is_member(event) and not isinstance(event, Component)]
+    leading = {name: nearest_first(points_of[i] for i in components(events[name])) for name in unions}
+    return with_design_points(margins, found, leading)
 
 
 def _unless_flat(true: Margins, points: list[DesignPoint]) -> list[DesignPoint]:

@@ -26,7 +26,7 @@ FEWEST_RUNS, ROWS = 8, 2000
 def bridged(
     failure: Failure, atlas: Atlas, sightings: list[Sighting], settings: Settings, limit: int
 ) -> Estimate | None:
-    """None unless the planes hold most of the failed points in `sightings`, and serve better than they did."""
+    """None unless the planes hold most of the failed points in `sightings`, and MSR converges."""
     margins, modes = failure.margins, atlas.modes(failure.which)
     if len(modes) < 2 or failure.flipped or any(len(found) > 1 for found in modes) or not sightings[0].pf:
         return None

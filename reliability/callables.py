@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .descent import directions
-from .differences import jacobian
+from .differences import EPSILON, jacobian
 from .distributions import marginal
 from .margins import Margins
 from .model import Array, Gradients, Indices
@@ -23,7 +23,7 @@ class FunctionModel:
     names: Sequence[str]
     functions: Mapping[int, Callable[[Array], Array]]
     variables: RandomVector
-    central: bool = True  # forward differences take half the calls
+    dear: bool = False  # then differences are forward, with steps for a solver's seven digits or so
 
     def values(self, x: Array, which: Indices) -> Array:
         return np.array([self.functions[index](x) for index in which], float).reshape(len(which), len(x)).T
@@ -37,7 +37,11 @@ class FunctionModel:
             own = np.flatnonzero(indices == index)
             for rows in np.array_split(own, -(-len(own) // block)):
                 found = jacobian(
-                    partial(self.values, which=[index]), x[rows], scales[rows], central=self.central
+                    partial(self.values, which=[index]),
+                    x[rows],
+                    scales[rows],
+                    precision=1e-7 if self.dear else EPSILON,
+                    central=not self.dear,
                 )
                 values[rows], slopes[rows] = found[0][:, 0], found[1][:, 0]
         return Gradients(values, slopes)
@@ -148,6 +152,6 @@ def user_margins(
     variables = RandomVector(named, correlation)
     arrays = vectorized if budget is None else bool(vectorized)  # a dear function gets no trial calls
     wrapped = [_UserFunction(name, function, variables, arrays) for name, function in functions.items()]
-    model = FunctionModel(tuple(functions), dict(enumerate(wrapped)), variables, central=budget is None)
+    model = FunctionModel(tuple(functions), dict(enumerate(wrapped)), variables, dear=budget is not None)
     stepped = any(found.discrete for found in variables.marginals)
     return Margins(model, variables, rough=frozenset(range(len(wrapped)) if stepped else ()), budget=budget)

@@ -7,8 +7,9 @@ import numpy as np
 
 from .callables import standard_variables
 from .descent import descend, dot
+from .description import with_design_points
 from .estimate import Estimate, Settings
-from .events import Event, components
+from .events import Component, Event, components
 from .failure import Failure
 from .fitting import fit
 from .learning import Learner
@@ -78,6 +79,10 @@ def by_surrogate(
         systems = [found[other].pf for other in found if members[name] < members[other]]
         result = judged(result, settings, method != "kriging", MINOR * max(systems, default=0.0))
         found[name] = replace(result, calls=margins.tally.calls - before)
+        if isinstance(failure.event, Component):
+            found = with_design_points(
+                margins, found, {name: Atlas(run.failure.margins).modes(failure.which)[0]}
+            )
     return found
 
 

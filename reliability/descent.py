@@ -1,13 +1,14 @@
 """Local searches in standard normal space. Many run in lockstep, with one batch of gradients a round."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from .margins import Margins
 from .model import Array
 
-ROUNDS = 200
+ROUNDS = 100
 HORIZON = 38.0  # Phi(-38) is the smallest probability that a float can hold
 SHORTEST = 2.0**-14  # a line search gives up at this fraction of its step
 
@@ -134,6 +135,24 @@ def descend(margins: Margins, which: Array, start: Array, rounds: int = ROUNDS, 
         trail.alpha[kept], trail.slope[kept] = new_alpha[better], new_slope[better]
         beyond[rows] += square > HORIZON**2
     return trail
+
+
+def quasi_newton(margins: Margins, index: int, start: Array, slope: float) -> Array:
+    """A better start for `descend`, by SLSQP: its full Hessian follows a narrow valley without zigzag."""
+    from scipy.optimize import minimize
+
+    @lru_cache(maxsize=1)
+    def at(key: bytes) -> tuple[float, Array]:
+        found = margins.gradients(np.frombuffer(key)[None], [index])
+        usable = np.isfinite(found.values[0]) and np.isfinite(found.inputs).all()
+        return (found.values[0] / slope, found.inputs[0] / slope) if usable else (1e6, np.ones(len(start)))
+
+    surface = {"type": "eq", "fun": lambda u: at(u.tobytes())[0], "jac": lambda u: at(u.tobytes())[1]}
+    options = {"maxiter": 60, "ftol": 1e-12}
+    found = minimize(
+        lambda u: (u @ u / 2, u), start, method="SLSQP", jac=True, constraints=surface, options=options
+    )
+    return np.asarray(found.x if np.abs(found.x).max() < 1e3 else start)
 
 
 def circle(margins: Margins, which: Array, betas: Array, start: Array) -> Trail:

@@ -1,18 +1,20 @@
 """What a design point tells an engineer: where failure lies, what drives it, and the partial factors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .estimate import Estimate
+from .events import Event, Not
+from .failure import is_series
 from .form import DesignPoint
 from .margins import Margins
 from .model import Array
 from .variables import PARAMETERS
 
-LISTED = 100  # of more variables than this, only those that weigh most are listed
+LISTED = 50_000  # entries for all points together; past that, each lists the variables that weigh most
 
 
 def describe(margins: Margins, points: Sequence[DesignPoint]) -> list[dict[str, Any]]:
@@ -37,11 +39,11 @@ def describe(margins: Margins, points: Sequence[DesignPoint]) -> list[dict[str, 
     def listed(values: Array, columns: Array) -> dict[str, float]:
         return {variables.names[i]: float(values[i]) + 0.0 for i in columns if np.isfinite(values[i])}
 
-    described = []
+    described, most = [], max(50, LISTED // len(points))
     for row in range(len(points)):
         columns = np.arange(variables.size)
-        if variables.size > LISTED:
-            columns = np.sort(np.argsort(-np.abs(alpha[row]), kind="stable")[:LISTED])
+        if variables.size > most:
+            columns = np.sort(np.argsort(-np.abs(alpha[row]), kind="stable")[:most])
             columns = columns[alpha[row, columns] != 0]
         active = columns[np.abs(alpha[row, columns]) > 1e-9]
         sensitivities = {
@@ -65,10 +67,31 @@ def describe(margins: Margins, points: Sequence[DesignPoint]) -> list[dict[str, 
     return described
 
 
-def design_point_list(margins: Margins, points: Sequence[DesignPoint]) -> list[dict[str, Any]]:
-    """The nearest few of a limit state's design points."""
-    nearest = describe(margins, points[:10])
-    return [{"beta": fields["details"]["form_beta"], "x": fields["design_point"]} for fields in nearest]
+def is_member(event: Event) -> bool:
+    """Whether the user sees one component: a limit state, or a named union of the ways a member fails."""
+    return not isinstance(event, Not) and event.name is not None and is_series(event)
+
+
+def nearest_first(points: Iterable[DesignPoint]) -> list[DesignPoint]:
+    """Those of a member's design points that exist, the likeliest first."""
+    return sorted((p for p in points if p.converged and np.isfinite(p.beta)), key=lambda p: round(p.beta, 6))
+
+
+def with_design_points(
+    margins: Margins, found: Mapping[str, Estimate], modes: Mapping[str, Sequence[DesignPoint]]
+) -> dict[str, Estimate]:
+    """The estimates, each with the nearest of its design points in full and the next few in brief."""
+    names = [name for name, points in modes.items() if points]
+    result = dict(found)
+    for name, fields in zip(names, describe(margins, [modes[name][0] for name in names]), strict=True):
+        own = [point for point in modes[name] if point.index == modes[name][0].index]
+        if len(own) > 1:
+            fields["details"]["design_points"] = [
+                {"beta": other["details"]["form_beta"], "x": other["design_point"]}
+                for other in describe(margins, own[:10])
+            ]
+        result[name] = described(found[name], fields)
+    return result
 
 
 def described(found: Estimate, fields: dict[str, Any]) -> Estimate:

@@ -12,6 +12,13 @@ from .model import Array
 TINY = float(np.finfo(float).tiny)
 
 
+def is_series(event: Event) -> bool:
+    """Whether the event is a limit state, or unions of them nested in any way."""
+    return all(
+        isinstance(part, Component) or (isinstance(part, AtLeast) and part.k == 1) for part in walk(event)
+    )
+
+
 @dataclass(frozen=True)
 class Failure:
     """The margin of `event`: <= 0 where it occurs, or where a NaN leaves open whether it does.
@@ -67,8 +74,7 @@ class Failure:
     @cached_property
     def series(self) -> bool:
         """Whether any one of the limit states makes the event occur."""
-        parts = walk(self.event)
-        return not self.flipped and all(isinstance(p, Component) or getattr(p, "k", 0) == 1 for p in parts)
+        return not self.flipped and is_series(self.event)
 
     def values(self, u: Array) -> Array:
         """The limit states of the event at each row."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .descent import HORIZON, Trail, circle, descend, directions, dot, probe
+from .descent import HORIZON, Trail, circle, descend, directions, dot, probe, quasi_newton
 from .margins import Margins
 from .model import Array, Indices
 
@@ -98,16 +98,21 @@ def _recover(margins: Margins, indices: Array, trail: Trail) -> dict[int, str]:
     constant = (seen == trail.first[rows]).all(axis=0) & (trail.slope[rows] == 0)
     settled = dict.fromkeys(rows[constant].tolist(), CONSTANT)
     rows, seen = rows[~constant], seen[:, ~constant]
-    for attempt in range(3 if dear else 5):
+    attempts = 2 if dear else 5
+    for attempt in range(attempts + 1):
         open_ = ~trail.converged[rows] & ~_out_of_reach(margins, indices, trail, rows)
         settled |= dict.fromkeys(rows[~open_ & ~trail.converged[rows]].tolist(), OUT_OF_REACH)
         rows, seen = rows[open_], seen[:, open_]
-        if not len(rows) or attempt == (2 if dear else 4):
+        if not len(rows) or attempt == attempts:
             break
         # The nearest scouts that tell something new come first.
         dull = ~np.isfinite(seen) | (seen == trail.first[rows])
-        order = np.argsort(dull, axis=0, kind="stable")
-        other = descend(margins, indices[rows], scouts[order[attempt * len(scouts) // 7]], rounds=60)
+        starts = scouts[np.argsort(dull, axis=0, kind="stable")[attempt * len(scouts) // 8]]
+        if attempt == 0 and size <= 200:
+            for n, row in enumerate(rows):
+                if trail.slope[row] > 0 and indices[row] not in margins.rough:
+                    starts[n] = quasi_newton(margins, indices[row], trail.u[row], trail.slope[row])
+        other = descend(margins, indices[rows], starts, rounds=50)
         other.converged &= ~(other.beta * np.sign(trail.first[rows]) < -1e-6)
         trail.replace(rows, other, other.converged | (trail.slope[rows] == 0))
     return settled

@@ -6,14 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from .descent import HORIZON
+from .descent import HORIZON, dot
+from .diagram import cut_sets
+from .events import Not
 from .failure import Failure
 from .fitting import effective, fit, pooled, tempered
+from .linear import NotApplicable
 from .mixture import Gaussian, Mixture, blend, mixture
 from .model import Array
 from .modes import Atlas
 from .subset import Sighting
 
+MOST_CUT_SETS = 600
 CHAIN_WORTH = 0.15  # of a state of a Markov chain, in independent points
 
 
@@ -28,16 +32,46 @@ class Proposal:
 
 
 def around_design_points(failure: Failure, atlas: Atlas) -> Mixture | None:
-    """Unit Gaussians on the design points beyond which the event occurs, in proportion to Phi(-beta)."""
+    """Unit Gaussians on the design points of the event, in proportion to Phi(-|u|)."""
     points = [p for found in atlas.modes(failure.which) for p in found if abs(p.beta) < HORIZON]
+    centres = [p.u for p in points]
     if points and not failure.series:
         beyond = np.array([p.u + np.copysign(0.02, p.beta) * p.alpha for p in points])
-        points = [p for p, fails in zip(points, failure(beyond) <= 0, strict=True) if fails]
-    if not points:
+        centres = [u for u, fails in zip(centres, failure(beyond) <= 0, strict=True) if fails]
+        centres += _corners(failure, atlas)
+    if not centres:
         return None
-    logs = log_ndtr(-np.abs([p.beta for p in points]))
+    logs = log_ndtr(-np.linalg.norm(centres, axis=1))
     shares = np.exp(logs - logs.max())
-    return mixture([Gaussian(p.u) for p in points], np.where(shares > 1e-5, shares, 0))
+    return mixture([Gaussian(u) for u in centres], np.where(shares > 1e-5, shares, 0))
+
+
+def _corners(failure: Failure, atlas: Atlas) -> list[Array]:
+    """The nearest point of each parallel system in the event, with tangent planes for its limit states."""
+    try:
+        sets = cut_sets(Not(failure.event) if failure.flipped else failure.event, MOST_CUT_SETS)
+    except NotApplicable:  # the exploring runs must then do without
+        return []
+    nearest = {found[0].index: found[0] for found in atlas.modes(failure.which) if found}
+    systems = [
+        [(nearest[index], 1 if fails else -1) for index, fails in one if index in nearest]
+        for one in sets
+        if len(one) > 1
+        and all(index in nearest or (atlas.origin[index] <= 0) == fails for index, fails in one)
+    ]
+    width = max(map(len, systems), default=0)
+    alpha, beta = np.zeros((width, len(systems), failure.size)), np.zeros((width, len(systems)))
+    for column, planes in enumerate(systems):
+        for row, (point, sign) in enumerate(planes):
+            alpha[row, column], beta[row, column] = sign * point.alpha, sign * point.beta
+    # Hildreth's ascent on the multipliers, for all sets at once. A centre need not be exact.
+    u, multipliers = np.zeros(alpha.shape[1:]), np.zeros(beta.shape)
+    for _ in range(30):
+        for row in range(width):
+            change = np.maximum(beta[row] - dot(alpha[row], u), -multipliers[row])
+            multipliers[row] += change
+            u += change[:, None] * alpha[row]
+    return list(u[(beta - dot(alpha, u) < 0.3).all(axis=0) & (dot(u, u) < HORIZON**2)])
 
 
 def around_points(u: Array, log_weights: Array | None = None, worth: float = 1.0) -> Mixture:

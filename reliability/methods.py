@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from .approximations import APPROXIMATIONS, approximate
-from .description import describe, described, design_point_list
+from .description import is_member, nearest_first, with_design_points
 from .estimate import Estimate, Settings
-from .events import Component, Event, components
+from .events import Event, components
 from .failure import Failure
 from .margins import Margins
 from .modes import Atlas
@@ -30,7 +30,8 @@ def estimate(margins: Margins, event: Event, method: str = "auto", settings: Set
 
 def simulate(margins: Margins, event: Event, settings: Settings = DEFAULTS) -> Estimate:
     """The probability of `event` by a cross-checked simulation of the true limit states."""
-    return _with_undefined(_general(margins, {"": event}, "auto", settings)[""])
+    own = margins.specialist(margins, event, "simulate", settings) if margins.specialist else None
+    return _with_undefined(own or _general(margins, {"": event}, "auto", settings)[""])
 
 
 def estimate_all(
@@ -72,7 +73,6 @@ def _simulated(
     margins: Margins, events: Mapping[str, Event], method: str, settings: Settings
 ) -> dict[str, Estimate]:
     atlas, before = Atlas(margins), margins.tally.calls
-    guided = method in ("auto", "importance")
     found = survey(atlas, events, settings) if method == "auto" else {}
     share = (margins.tally.calls - before) // max(len(found), 1)
     found = {name: replace(result, calls=share) for name, result in found.items()}
@@ -92,17 +92,18 @@ def _simulated(
         found[name] = replace(result, calls=margins.tally.calls - before)
         if len(parts[name]) > 1:
             systems.append((parts[name], result.pf))
-    singles = {name: event.index for name, event in events.items() if isinstance(event, Component)}
-    if guided:
-        modes = dict(zip(singles, atlas.modes(singles.values()), strict=True))
-        modes = {name: points for name, points in modes.items() if points}
-        for name, fields in zip(
-            modes, describe(margins, [points[0] for points in modes.values()]), strict=True
-        ):
-            if len(modes[name]) > 1:
-                fields["details"]["design_points"] = design_point_list(margins, modes[name])
-            found[name] = described(found[name], fields)
-    return found
+    guided, modes = method in ("auto", "importance"), {}
+    members = {name: parts[name] for name, event in events.items() if is_member(event)}
+    if not guided and margins.budget is None:
+        atlas.points(sorted(set().union(*members.values()) - margins.rough))  # in one batch
+        modes = {
+            name: nearest_first(atlas.points(sorted(which - margins.rough)))
+            for name, which in members.items()
+        }
+    for name, which in members.items() if guided else ():
+        leading = nearest_first(own[0] for own in atlas.modes(sorted(which)) if own)
+        modes[name] = atlas.modes([leading[0].index])[0] if leading else []
+    return with_design_points(margins, found, modes)
 
 
 def _certain(failure: Failure, method: str, settings: Settings) -> Estimate:

@@ -78,13 +78,14 @@ def widened(
     u = np.concatenate([s.u for s in sightings])
     level = np.log(50 * max(s.pf for s in sightings))
     missed = u if proposal is None else u[proposal.density.log_weights(u) > proposal.level + np.log(50)]
-    count = 100 if proposal is not None and not failure.margins.rough.intersection(failure.which) else 12
+    cheap = failure.margins.budget is None and failure.margins.rough.isdisjoint(failure.which)
+    count = 100 if proposal is not None and cheap else 12
     starts = missed[rng.permutation(len(missed))[:count]]
     if len(starts):
         which = failure.which[failure.deciding(failure.values(starts))[0]]
         atlas.search(which, starts)
         for index, modes in zip(np.unique(which), atlas.modes(np.unique(which)), strict=True):
-            if len(modes) > 5 and failure.series:
+            if len(modes) > 5 and failure.series and cheap:
                 atlas.harvest(int(index), rng)
     points = around_design_points(failure, atlas)
     explained = 0.0 if points is None else float(np.mean(points.log_weights(u) < level))

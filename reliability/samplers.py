@@ -45,6 +45,8 @@ def _plain(latin: bool) -> Sampler:
 
 
 def _subset(failure: Failure, atlas: Atlas, settings: Settings, limit: int) -> Simulated:
+    if limit < 200:  # too few for levels
+        return _plain(latin=False)(failure, atlas, settings, limit)
     failure, limit = _in_like_units(failure, settings, limit)
     tally = failure.margins.tally
     end = tally.calls + limit
@@ -54,8 +56,11 @@ def _subset(failure: Failure, atlas: Atlas, settings: Settings, limit: int) -> S
 
 
 def _importance(failure: Failure, atlas: Atlas, settings: Settings, limit: int) -> Simulated:
-    if any(found and found[0].beta < 0 for found in atlas.modes(failure.which)):
-        # The origin fails a limit state, so a design point may mark the way out of failure, not into it.
+    before = failure.margins.tally.calls
+    modes = atlas.modes(failure.which)
+    limit = max(1, limit - (failure.margins.tally.calls - before))
+    if failure.series and any(found and found[0].beta < 0 for found in modes):
+        # The origin fails, so a design point marks the way out of failure, not into it.
         return simulation(failure, atlas, settings, limit)
     failure, limit = _in_like_units(failure, settings, limit)
     return rare(failure, atlas, settings, limit, checked=False)

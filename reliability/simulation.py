@@ -135,7 +135,7 @@ def _content(failure: Failure) -> tuple[int, float]:
 def _weighted(
     failure: Failure, atlas: Atlas, ready: Prepared, proposal: Proposal, settings: Settings, end: int
 ) -> tuple[Estimate, Density, int]:
-    """Importance sampling, its density and its size. It starts anew if it meets weights that nobody foresaw."""
+    """Importance sampling, its density and its size. It starts anew if it meets unforeseen weights."""
     tally, rng = failure.margins.tally, stream(settings.seed, 2)
     needed = max(ready.needed, proposal.variance / max(settings.cov, 1e-6) ** 2, 2000)
     for attempt in range(3):

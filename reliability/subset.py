@@ -126,28 +126,35 @@ def explore(
     )
 
 
-def _run(
-    failure: Failure, ladder: Sequence[tuple[float, Array]], rows: int, seed: Sequence[int], number: int
-) -> tuple[Array, int]:
-    """One run on fixed thresholds and widths, which makes it unbiased: pf, its undefined part, the shares."""
+def _runs(
+    failure: Failure, ladder: Sequence[tuple[float, Array]], rows: int, seed: Sequence[int], numbers: range
+) -> tuple[list[Array], int]:
+    """Independent runs in lockstep, and their calls. Each gives pf, its undefined part and its shares.
+
+    Their thresholds and widths are fixed, which makes them unbiased.
+    """
     failure = replace(failure, margins=replace(failure.margins, tally=Tally()))
-    rng = stream(seed, number)
-    u = normals(rng, rows, failure.size)
-    margin, probability = failure(u), 1.0
+    rng, count, chains = stream(seed, numbers[0]), len(numbers), rows // CHAIN
+    u = normals(rng, count * rows, failure.size)
+    margin, probabilities = failure(u), np.ones(count)
+    own = np.arange(count * rows).reshape(CHAIN, count, chains).swapaxes(0, 1).reshape(count, rows)
     for threshold, widths in ladder:
-        inside = np.flatnonzero(margin <= threshold)
-        probability *= len(inside) / len(u)
-        if not len(inside):
-            break
-        seeds = pick(inside, rows // CHAIN, rng)
+        inside = margin[own] <= threshold
+        probabilities *= inside.mean(axis=1)
+        # A run that has died out goes on from anywhere, with a probability of 0.
+        seeds = np.concatenate(
+            [pick(r[kept] if kept.any() else r, chains, rng) for r, kept in zip(own, inside, strict=True)]
+        )
         u, margin, _ = grow(failure, threshold, u[seeds], margin[seeds], widths, rng, tune=False)
-    failed = np.flatnonzero(margin <= 0)
-    parts = np.zeros(1 + len(failure.units))
-    if len(failed) and (failure.units or np.isinf(margin[failed]).any()):
-        some = u[pick(failed, min(len(failed), rows // CHAIN), rng)]
-        sums = sums_of(failure, some, failure.values(some))
-        parts = np.append(sums.undefined, sums.shares) / len(some)
-    return probability * len(failed) / len(u) * np.append(1.0, parts), failure.margins.tally.calls
+    results = []
+    for probability, members in zip(probabilities, own, strict=True):
+        failed, parts = members[margin[members] <= 0], np.zeros(1 + len(failure.units))
+        if len(failed) and (failure.units or np.isinf(margin[failed]).any()):
+            some = u[pick(failed, min(len(failed), chains), rng)]
+            sums = sums_of(failure, some, failure.values(some))
+            parts = np.append(sums.undefined, sums.shares) / len(some)
+        results.append(probability * len(failed) / rows * np.append(1.0, parts))
+    return results, failure.margins.tally.calls
 
 
 def repeat(
@@ -169,9 +176,13 @@ def repeat(
     runs: list[Array] = []
     count = min(most, FEWEST_RUNS)
     while count > len(runs):
-        work = partial(_run, failure, pilot.ladder, rows, settings.seed)
-        for found, calls in settings.map(work, range(len(runs), count)):
-            runs.append(found / pilot.pf)
+        work, together = (
+            partial(_runs, failure, pilot.ladder, rows, settings.seed),
+            max(1, 2 * failure.rows // rows),
+        )
+        groups = [range(i, min(i + together, count)) for i in range(len(runs), count, together)]
+        for found, calls in settings.map(work, groups):
+            runs += [one / pilot.pf for one in found]
             failure.margins.tally.calls += calls
         mean = np.mean(runs, axis=0)
         cov = float(np.std(runs, axis=0, ddof=1)[0] / mean[0] / np.sqrt(count)) if mean[0] else np.inf

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
 from .descent import dot
+from .description import is_member
 from .estimate import Estimate, Settings
-from .events import Component, Event, components
-from .failure import Failure
+from .events import Event, components
 from .form import DesignPoint, beta_gradients
 from .laws import log_density
 from .linear import LinearSystem
@@ -47,8 +47,7 @@ def survey(atlas: Atlas, events: Mapping[str, Event], settings: Settings) -> dic
         name: which
         for name, event in events.items()
         if len(which := components(event)) <= MOST_MODES
-        and (isinstance(event, Component) or getattr(event, "name", None) is not None)
-        and Failure(margins, event).series
+        and is_member(event)
         and margins.rough.isdisjoint(which)
     }
     if len(members) <= FEW:
@@ -96,7 +95,7 @@ def _modes(atlas: Atlas, indices: list[int], settings: Settings) -> dict[int, _M
 def _along_lines(margins: Margins, first: _Mode, base: Array, settings: Settings) -> _Mode | None:
     """Line sampling on pairs of opposite lines; None if the surface is too far from a plane for it."""
     point, pairs = first.point, FEWEST_PAIRS
-    wanted = settings.cov if first.pf > 1e-9 else max(settings.cov, 0.1)
+    wanted = max(settings.cov, 1e-3) if first.pf > 1e-9 else max(settings.cov, 0.1)
     while True:
         feet = base[:pairs] - np.outer(base[:pairs] @ point.alpha, point.alpha)
         feet = np.concatenate([feet, -feet])
@@ -105,7 +104,9 @@ def _along_lines(margins: Margins, first: _Mode, base: Array, settings: Settings
             return None
         means = ndtr(-t).reshape(2, pairs).mean(axis=0)
         pf = float(means.mean())
-        cov = float(means.std(ddof=1) / pf / np.sqrt(pairs)) if pf > 0 else np.inf
+        cov = (
+            float(np.hypot(means.std(ddof=1) / pf / np.sqrt(pairs), 1e-4)) if pf > 0 else np.inf
+        )  # and the roots
         # A few lines can miss the skew of a bent surface, so they must do better than asked.
         needed = pairs * (cov / wanted) ** 2 * (4 if pairs == FEWEST_PAIRS else 1)
         if needed <= pairs:
@@ -163,7 +164,7 @@ def _combine(event: Event, modes: list[_Mode]) -> Estimate:
         result,
         method="line-sampling",
         cov=leading.cov,
-        bounds=interval(pf, max(leading.cov, 1e-4), float(stdtrit(FEWEST_PAIRS - 1, 0.975))),
+        bounds=interval(pf, leading.cov, float(stdtrit(FEWEST_PAIRS - 1, 0.975))),
         reason="one of many members, with one design point: FORM was corrected by line sampling, "
         "and cross-checked by scouts with inflated deviations, which found no other way to fail",
     )
