@@ -11,8 +11,8 @@ from .model import ContinuumModel
 from .stage import Stage
 
 SCALE_MEMORY = 0.5  # the peak moves from cell to cell, and a scale that followed it at once would oscillate
-ROUGH = Stage(tolerance=1e-6)
-FIRST_MARGIN = 1.05  # about what the steps of a 0/1 outline add to the peak of a grey design
+FIRST_MARGIN = 1.1  # about what the steps of a 0/1 outline add to the peak of a grey design
+CREEP = 1.004  # per design: after a jump in its margin, the optimizer would add material everywhere
 MOST_TIGHTENING = 1.25  # a larger gap comes from a lost member, not from the steps of the outline
 
 
@@ -30,6 +30,7 @@ class Analysis:
         self._workshop.solves, self._workshop.iterations, self._workshop.starts = 0, 0, {}
         self._scales: dict[int, float] = {}
         self._margins: dict[int, float] = {}
+        self._goals: dict[int, float] = {}  # to which the margins creep
         self._readings: dict[int, Array] = {}
 
     def __getstate__(self) -> Mapping[str, object]:
@@ -63,6 +64,9 @@ class Analysis:
         if self.stage.exact:
             return ContinuumModel(self._workshop, self.stage, cells, {}, self.map)
         self._scales = self._next_scales()
+        self._margins = {
+            i: min(CREEP * self._margins.get(i, FIRST_MARGIN), g) for i, g in self._goals.items()
+        }
         scales = {
             index: scale * self._margins.get(index, FIRST_MARGIN) for index, scale in self._scales.items()
         }
@@ -71,33 +75,20 @@ class Analysis:
         return model
 
     def tighten(self, solid: Array, extra: float) -> bool:
-        """Raises each relaxed stress to the peak of the 0/1 design `solid`, and by the factor `extra` more.
+        """Lets each relaxed stress rise to the peak of the 0/1 design `solid`, and by the factor `extra` more.
 
         The steps of a 0/1 outline raise its stress above that of the grey design, by a factor that changes
         little as members thicken. Both are taken at the inputs of the latest relaxed design gradient. Says
         whether any stress was raised.
         """
-        model = ContinuumModel(self._workshop, ROUGH, np.asarray(solid, float), {}, self.map)
+        model = ContinuumModel(self._workshop, Stage(tolerance=1e-6), np.asarray(solid, float), {}, self.map)
         raised = False
         for index, (_, peak, *inputs) in self._readings.items():
             margin = self._margins.get(index, FIRST_MARGIN)
             ratio = model.values(np.array([inputs]), [index])[0, 0] / (margin * peak)
             if ratio > 1:
-                self._margins[index], raised = margin * min(ratio, MOST_TIGHTENING) * extra, True
+                self._goals[index], raised = margin * min(ratio, MOST_TIGHTENING) * extra, True
         return raised
-
-    def hot_spots(self, solid: Array, share: float) -> Array:
-        """The cells of a 0/1 design whose stress is within `share` of the highest of those in use.
-
-        Each stress is measured against its latest relaxed value, which the optimizer held at its limit.
-        """
-        model = ContinuumModel(self._workshop, ROUGH, np.asarray(solid, float), {}, self.map)
-        usage = np.zeros(len(solid))
-        for index, (_, peak, *inputs) in self._readings.items():
-            stresses = model.stresses(np.array(inputs), index)
-            np.maximum(usage, stresses / (peak * self._margins.get(index, FIRST_MARGIN)), out=usage)
-        hot: Array = usage > share * usage.max()
-        return hot
 
     def unsupported(self, solid: Array) -> list[str]:
         """A sentence for each load or reading that the cells of the mask do not join to the supports."""
@@ -111,7 +102,7 @@ class Analysis:
         """All that the next relaxed model takes over from earlier ones."""
         starts = {f"start {key}": u for key, u in self._workshop.starts.items()}
         readings = {f"reading {index}": row for index, row in self._readings.items()}
-        tables = {"scales": self._scales, "margins": self._margins}
+        tables = {"scales": self._scales, "margins": self._margins, "goals": self._goals}
         return starts | readings | {name: np.array([*table.items()]) for name, table in tables.items()}
 
     def restore(self, state: Mapping[str, Array]) -> None:
@@ -120,8 +111,9 @@ class Analysis:
 
         self._workshop.starts = named("start ")
         self._readings = {int(index): row for index, row in named("reading ").items()}
-        self._scales, self._margins = (
-            {int(index): float(factor) for index, factor in state[name]} for name in ("scales", "margins")
+        self._scales, self._margins, self._goals = (
+            {int(index): float(factor) for index, factor in state[name]}
+            for name in ("scales", "margins", "goals")
         )
 
     def _next_scales(self) -> dict[int, float]:

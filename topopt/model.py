@@ -106,17 +106,6 @@ class ContinuumModel:
                 np.multiply(slope, factor, out=in_density[row])
         return Gradients(values, inputs, in_density)
 
-    def stresses(self, inputs: Array, index: int) -> Array:
-        """The von Mises stress of each cell that output `index` reads; 0 elsewhere, or with no solution."""
-        response, first = self.body.responses[index], self.body.first_load
-        state = self.state(inputs[POISSON:first], response.lost, 1)
-        found = np.zeros(len(self.density))
-        if state is not None:
-            coefficients = inputs[first:] @ self.body.loading.mixing[response.case]
-            cells, vectors = responses.cell_deviators(state, response, coefficients, None)
-            found[cells] = np.linalg.norm(vectors, axis=1) / inputs[THICKNESS]
-        return found
-
     def state(self, shape: Array, lost: tuple[int, ...], loads: int) -> Equilibrium | None:
         """The equilibrium of one stiffness, if it has one. It will be asked about so many `loads`."""
         remnant = self.remnant(lost)

@@ -126,7 +126,7 @@ def _displacement(state: Equilibrium, response: Response, coefficients: Array, k
     return _Adjoint(state.displacement(coefficients, key)[nodes, response.axis] @ shares, None, solve)
 
 
-def cell_deviators(
+def _cell_deviators(
     state: Equilibrium, response: Response, coefficients: Array, key: str | None
 ) -> tuple[Array, Array]:
     """The solid cells that a stress reads, and for each a vector whose length is its von Mises stress."""
@@ -138,7 +138,7 @@ def cell_deviators(
 
 
 def _stress(state: Equilibrium, response: Response, coefficients: Array, key: str | None) -> _Adjoint:
-    cells, vectors = cell_deviators(state, response, coefficients, key)
+    cells, vectors = _cell_deviators(state, response, coefficients, key)
     lengths = np.linalg.norm(vectors, axis=1)
     value, weights = stress.aggregate(lengths, _power(state))
     in_vectors = vectors * np.divide(weights, lengths, out=np.zeros_like(lengths), where=lengths > 0)[:, None]

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..fem.continuum import Array
 
-STRICTER = (0.1, 0.55)  # the shares of the continuation between which grey cells lose their discount
+STRICTER = (0.0, 0.25)  # the shares of the continuation between which grey cells lose their discount
 DIRECT = 400_000  # samples times cells that are cheaper to evaluate than to prune
 
 # The von Mises stress is the length of stress @ DEVIATOR.

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from betaform.app import load
+from betaform.topopt.analysis import FIRST_MARGIN
 from betaform.topopt.stage import Stage
 from support import CASES, assert_derivative
 from support.continuum import analysis_of, at_means, beam, margins_of
@@ -27,7 +28,9 @@ def test_solid_3d_bridge_has_the_reference_deflections():
 
 
 def test_grey_beam_has_the_reference_compliance():
-    assert at_means(case("mbb"), np.full(7500, 0.5), c="compliance")["c"] == pytest.approx(1033.0446, rel=1e-7)
+    assert at_means(case("mbb"), np.full(7500, 0.5), c="compliance")["c"] == pytest.approx(
+        1033.0446, rel=1e-7
+    )
 
 
 def bar(loads, **continuum):
@@ -37,7 +40,8 @@ def bar(loads, **continuum):
 
 
 @pytest.mark.parametrize(
-    ("plane", "stiffening", "mises"), [("stress", 1, 1), ("strain", 1 / (1 - 0.3**2), (1 - 0.3 + 0.3**2) ** 0.5)]
+    ("plane", "stiffening", "mises"),
+    [("stress", 1, 1), ("strain", 1 / (1 - 0.3**2), (1 - 0.3 + 0.3**2) ** 0.5)],
 )
 def test_a_pressure_compresses_a_bar(plane, stiffening, mises):
     document = bar([{"at": "tip", "pressure": 7}], plane=plane)
@@ -122,7 +126,13 @@ def test_derivatives_of_damaged_states():
 
 def test_derivatives_in_3d():
     document = beam(
-        continuum={"grid": [3, 2, 2], "size": [12, 4.5, 3], "thickness": None, "density": 0.1, "oversize": "H / 20"},
+        continuum={
+            "grid": [3, 2, 2],
+            "size": [12, 4.5, 3],
+            "thickness": None,
+            "density": 0.1,
+            "oversize": "H / 20",
+        },
         supports={"wall": "xyz"},
         loads=[{"at": "tip", "force": ["H", "-F", 2]}, {"gravity": [0, 0, -9]}],
         topology={},
@@ -133,7 +143,7 @@ def test_derivatives_in_3d():
 
 def check_derivatives(problem, which, exact):
     analysis, rng = analysis_of(problem), np.random.default_rng(1)
-    analysis.stage = Stage(tolerance=1e-12, exact=exact, progress=0.3)
+    analysis.stage = Stage(tolerance=1e-12, exact=exact, progress=0.2)
     design = problem.model.space.start.copy()
     design[-problem.cells :] = rng.uniform(0.15, 0.95, problem.cells)
     u = rng.normal(size=margins_of(problem).size)
@@ -150,8 +160,12 @@ def check_derivatives(problem, which, exact):
     np.testing.assert_allclose(found.values, values, rtol=1e-8)
     sizes = np.abs(values)  # so that every response is checked to its own scale
     margins = at(design)
-    assert_derivative(lambda u: margins.values(u[None], which)[0] / sizes, u, found.inputs / sizes[:, None], step=1e-4)
-    assert_derivative(lambda d: at(d).values(u[None], which)[0] / sizes, design, found.design / sizes[:, None], step=1e-4)
+    assert_derivative(
+        lambda u: margins.values(u[None], which)[0] / sizes, u, found.inputs / sizes[:, None], step=1e-4
+    )
+    assert_derivative(
+        lambda d: at(d).values(u[None], which)[0] / sizes, design, found.design / sizes[:, None], step=1e-4
+    )
 
 
 def test_the_relaxed_stress_is_rescaled_to_the_true_peak():
@@ -160,5 +174,21 @@ def test_the_relaxed_stress_is_rescaled_to_the_true_peak():
     true = margins_of(problem).values(u, [0])[0, 0]
     analysis_of(problem).stage = Stage(exact=False, progress=0.0)
     first, second = (margins_of(problem).gradients(u, [0], design=True).values[0] for _ in range(2))
-    assert first > 1.05 * true
-    assert second == pytest.approx(true)
+    assert first > 1.1 * true
+    assert second == pytest.approx(FIRST_MARGIN * true)
+
+
+def test_tightening_raises_the_relaxed_stress_to_that_of_a_delivered_design():
+    problem = load(beam(topology={}, limit_states={"peak": "von_mises"}))
+    analysis, u = analysis_of(problem), np.zeros((1, 2))
+    notched = np.ones((6, 3))
+    notched[1, 0] = 0
+    true = margins_of(problem, notched.ravel()).values(u, [0])[0, 0]
+    analysis.stage = Stage(exact=False)
+    solid = margins_of(problem).gradients(u, [0], design=True)
+    assert not analysis.tighten(np.ones(18), 1.0)
+    assert analysis.tighten(notched.ravel(), 1.0)
+    rising = [margins_of(problem).values(u, [0])[0, 0] for _ in range(70)]
+    assert rising[0] < rising[1] < true
+    assert rising[-1] == pytest.approx(true, rel=1e-5)
+    assert true > solid.values[0]
