@@ -19,6 +19,9 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+(?:[{mark}]\d*)?", re.ASCII)
     for mark, other in (".,", ",.")
 }
+_UNIT = re.compile(
+    r"-?|\[.*\]|\([^\d]*\)|(?:[cm]?m|in|ft|[kM]?N|[kMG]?Pa|[kp]si|kip|lb|kg)[²³]?|[cm]m[23]|N/mm[²2]"
+)
 
 Row = tuple[int, list[str]]
 
@@ -57,6 +60,9 @@ def read_table(path: Path) -> Table:
         raise InputError([Mistake(message, file=str(path))])
     header = rows[start][1]
     body = [(line, cells) for line, cells in rows[start + 1 :] if cells != header]
+    for line, cells in [*filter(_is_units, body[:1]), *filter(_is_total, body[1:][-1:])]:
+        body.remove((line, cells))
+        warnings.append(f"{path.name}:{line}: this row of units or totals was left out.")
     kept = [i for i, name in enumerate(header) if name]
     for line, cells in body:
         # A leading column with no name is the row index that data frames write.
@@ -83,7 +89,7 @@ def _rows(text: str, separator: str) -> list[Row]:
         trimmed = [re.sub(r'^="(.*)"$|^\'(?=[-+\d])', r"\1", cell.strip()) for cell in cells]
         while trimmed and not trimmed[-1]:
             trimmed.pop()
-        if trimmed and not trimmed[0].startswith("# "):
+        if trimmed and not trimmed[0].startswith(("# ", "```")):
             rows.append((reader.line_num, trimmed))
     return rows
 
@@ -108,8 +114,16 @@ def _is_header(cells: list[str]) -> bool:
     return all(_number(cell, mark) is None for cell in cells for mark in ".,")
 
 
+def _is_units(row: Row) -> bool:
+    return all(_UNIT.fullmatch(cell) for cell in row[1])
+
+
+def _is_total(row: Row) -> bool:
+    return row[1][0].lower().rstrip(":") in ("total", "totals", "grand total", "sum", "summe", "average")
+
+
 def _number(cell: str, mark: str) -> float | None:
-    cell = cell.replace("−", "-")
+    cell = re.sub("[０-９．]", lambda wide: chr(ord(wide[0]) - 0xFEE0), cell.replace("−", "-"))
     if _PLAIN[mark].fullmatch(cell):
         return float(cell.replace(mark, "."))
     if _GROUPED[mark].fullmatch(cell):

@@ -30,6 +30,9 @@ def read_text(path: Path) -> tuple[str, list[str]]:
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf")):
         raise _refusal(path, "this is a spreadsheet or a document, not text. Save it as CSV or plain text.")
     encoding = _encoding(raw)
+    if encoding in _CODE_PAGES and (mixed := _stray_line(raw)):
+        message = "the file is UTF-8, but this line has a character in another encoding. Type it again."
+        raise InputError([Mistake(message, file=str(path), line=mixed)])
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
@@ -58,6 +61,14 @@ def _encoding(raw: bytes) -> str:
     except UnicodeDecodeError:
         return min(_CODE_PAGES, key=lambda page: _oddness(raw.decode(page, errors="replace")))
     return "utf-8"
+
+
+def _stray_line(raw: bytes) -> int | None:
+    """The first line that spoils a file whose other accents are UTF-8."""
+    text = raw.decode(errors="replace")
+    if len(re.findall("[^\0-\x7f\ufffd]", text)) < text.count("\ufffd"):
+        return None
+    return text.count("\n", 0, text.index("\ufffd")) + 1
 
 
 def _oddness(text: str) -> int:

@@ -50,6 +50,12 @@ def test_accents_typed_in_two_ways_are_one_name(tmp_path):
     assert understood(file)[3] == ["Bruch"]
 
 
+def test_one_stray_byte_in_utf8_is_pointed_out(tmp_path):
+    (tmp_path / "p.toml").write_bytes(PROBLEM.encode() + b"# \xb5m\n")
+    with pytest.raises(InputError, match="toml:6: the file is UTF-8, but"):
+        load(tmp_path / "p.toml")
+
+
 def numbers(tmp_path, text):
     (tmp_path / "t.csv").write_text(text, encoding="utf-8")
     table = read_table(tmp_path / "t.csv")
@@ -65,6 +71,7 @@ def numbers(tmp_path, text):
         "sep=;\nname;x;y\na;0.5;1200\nb;-2;L\n",
         "name\tx\ty\na\t0,5\t1 200\nb\t−2\tL\n",
         'name, x, y,\n"a","0,5",1.2E3,\nb,-2,L,\n'.replace("1.2E3", '"1,2E3"'),
+        "name,x,y\n,mm,[mm]\na,０.５,1200\nb,-2,L\nTotal,-1.5,1200\n",
         ",name,x,y\n0,a,0.5,1200\n1,b,-2,L\n",
     ],
 )
