@@ -14,6 +14,7 @@ from .model import Array
 
 DISTRIBUTIONS = tuple(LAWS)
 POSITIVE = ("lognormal", "weibull", "frechet", "gamma")
+SCIPY_NAMES = {"norm": "normal", "lognorm": "lognormal", "gumbel_r": "gumbel"}
 
 
 @dataclass(frozen=True)
@@ -151,6 +152,11 @@ def as_marginal(source: Any) -> Marginal:
     middle = lower(0.5)
     if np.ndim(middle) or not np.isfinite(middle):
         raise ValueError("a scipy.stats distribution must have valid parameters, each a single number")
+
+    # A call of scipy.stats has a large overhead, which the common laws are spared.
+    name = getattr(getattr(source, "dist", None), "name", None)
+    if name in SCIPY_NAMES and (name != "lognorm" or source.support()[0] == 0):
+        return marginal(SCIPY_NAMES[name], mean=source.mean(), std=std)
 
     def value(u: Array) -> Array:
         return by_tail(np.clip(u, -37.5, 37.5), lower, upper)

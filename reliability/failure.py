@@ -127,11 +127,22 @@ class Failure:
             return {}
         return {} if isinstance(event, Component) else units(event)
 
+    @cached_property
+    def _unions(self) -> tuple[Array, Array] | None:
+        """If all units are series systems: their columns in a row, and where each unit's begin."""
+        if not all(map(is_series, self.units.values())):
+            return None
+        columns = [[self._columns[index] for index in components(unit)] for unit in self.units.values()]
+        return np.concatenate(columns), np.cumsum([0, *map(len, columns[:-1])])
+
     def shares(self, g: Array, weights: Array) -> Array:
         """For each of `units`, the sum of the weights of the rows where it has failed."""
-        if not self.units:
-            return np.zeros(0)
-        filled = np.asfortranarray(np.where(np.isnan(g), -np.inf, g))
+        if not self.units or not len(g):
+            return np.zeros(len(self.units))
+        if self._unions is not None:
+            columns, starts = self._unions
+            return np.asarray(np.logical_or.reduceat(~(g > 0).T[columns], starts) @ weights)
+        filled = np.where(np.isnan(g), -np.inf, g)
         return np.array(
             [weights @ (margin(unit, filled, self._columns) <= 0) for unit in self.units.values()]
         )

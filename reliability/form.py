@@ -108,7 +108,7 @@ def _recover(margins: Margins, indices: Array, trail: Trail) -> dict[int, str]:
         # The nearest scouts that tell something new come first.
         dull = ~np.isfinite(seen) | (seen == trail.first[rows])
         starts = scouts[np.argsort(dull, axis=0, kind="stable")[attempt * len(scouts) // 8]]
-        if attempt == 0 and size <= 200:
+        if attempt == 0 and size <= 200 and not dear:
             for n, row in enumerate(rows):
                 if trail.slope[row] > 0 and indices[row] not in margins.rough:
                     starts[n] = quasi_newton(margins, indices[row], trail.u[row], trail.slope[row])

@@ -32,7 +32,8 @@ def by_tail(u: Array, lower: Callable[..., Array], upper: Callable[..., Array], 
     result = np.empty(u.shape)
     above = u > 0
     for side, quantile in ((~above, lower), (above, upper)):
-        result[side] = quantile(*(s[side] for s in shapes), special.ndtr(-np.abs(u[side])))
+        if side.any():
+            result[side] = quantile(*(s[side] for s in shapes), special.ndtr(-np.abs(u[side])))
     return result
 
 

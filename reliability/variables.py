@@ -75,7 +75,9 @@ class RandomVector:
     ) -> None:
         self.names = tuple(marginals)
         self.size = len(self.names)
-        self.marginals = tuple(as_marginal(source) for source in marginals.values())
+        distinct = {id(source): source for source in marginals.values()}
+        made = {key: as_marginal(source) for key, source in distinct.items()}
+        self.marginals = tuple(made[id(source)] for source in marginals.values())
         self.means = np.array([m.mean for m in self.marginals], float)
         self.stds = np.array([m.std for m in self.marginals], float)
         self.slopes = {name: np.asarray(slope, float) for name, slope in (slopes or {}).items()}
