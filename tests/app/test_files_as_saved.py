@@ -30,7 +30,15 @@ def test_encodings_and_line_ends(tmp_path, encoding, line_end):
 
 @pytest.mark.parametrize(
     ("name", "encoding"),
-    [("σ_τ", "cp1253"), ("Φορτίο", "cp1253"), ("нагрузка", "cp1251"), ("siła", "cp1250")],
+    [
+        ("σ_τ", "cp1253"),
+        ("Φορτίο", "cp1253"),
+        ("нагрузка", "cp1251"),
+        ("siła", "cp1250"),
+        ("荷重の表", "cp932"),
+        ("屈服强度荷载", "cp936"),
+        ("항복강도", "cp949"),
+    ],
 )
 def test_other_code_pages_are_recognized_and_named(tmp_path, name, encoding):
     file = tmp_path / "p.toml"
