@@ -10,6 +10,7 @@ from .model import Array
 
 ROUNDS = 100
 HORIZON = 38.0  # Phi(-38) is the smallest probability that a float can hold
+TILT = 0.02
 SHORTEST = 2.0**-14  # a line search gives up at this fraction of its step
 
 
@@ -45,10 +46,12 @@ def dot(a: Array, b: Array) -> Array:
     return product
 
 
+@lru_cache(maxsize=16)
 def directions(count: int, size: int, stream: int = 0) -> Array:
     """Fixed unit vectors with no symmetry that a limit state could share."""
     drawn = np.random.default_rng([size, stream]).standard_normal((count, size))
     unit: Array = drawn / np.sqrt(dot(drawn, drawn))[:, None]
+    unit.flags.writeable = False
     return unit
 
 
@@ -109,6 +112,10 @@ def descend(margins: Margins, which: Array, start: Array, rounds: int = ROUNDS, 
         share = reach / np.maximum(np.abs(gap), reach)
         sideways = np.minimum(gain[rows], reach / np.maximum(np.sqrt(dot(tangent, tangent)), 1e-300))
         step = (fraction[rows] * share)[:, None] * (gap[:, None] * alpha - sideways[:, None] * tangent)
+        if left == rounds and margins.budget is None and not start.any():
+            # A search on an axis of symmetry would stay on it, and could end at a saddle of |u|.
+            aside = TILT * np.sqrt(u.shape[1]) * directions(1, u.shape[1])
+            step += np.minimum(np.abs(gap), 1)[:, None] * (aside - dot(aside, alpha)[:, None] * alpha)
         trial = u + step
         new_value, new_alpha, new_slope = probe(margins, trial, which[rows])
         with np.errstate(all="ignore"):  # an undefined or overflowing trial fails the comparisons

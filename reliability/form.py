@@ -72,8 +72,6 @@ def _from_origin(margins: Margins, indices: Array) -> list[DesignPoint]:
     settled: dict[int, str] = {}
     if not trail.converged.all():
         settled = _recover(margins, indices, trail)
-    if margins.size > 1 and margins.budget is None:
-        _leave_saddles(margins, indices, trail)
     points = as_points(indices, trail)
     for row in np.flatnonzero(~trail.converged):
         point = points[row]
@@ -130,36 +128,6 @@ def _out_of_reach(margins: Margins, indices: Array, trail: Trail, rows: Array) -
         far[ahead] = margins.gradients(corner, indices[rows[ahead]]).values * sign[ahead] > 0
     result: Array = far
     return result
-
-
-def _leave_saddles(margins: Margins, indices: Array, trail: Trail) -> None:
-    """A search that starts on an axis of symmetry can end at a saddle of |u|. Search again beside it.
-
-    At a saddle, the map u -> beta alpha(u) stretches some tangent. A few power iterations look for it.
-    """
-    rows = np.flatnonzero(trail.converged & (np.abs(trail.beta) > 0.1) & (np.abs(trail.beta) < 10))
-    tangent = np.tile(directions(1, margins.size), (len(rows), 1))
-    shift = np.zeros(len(rows))
-    for turn in range(6):
-        alpha = trail.alpha[rows]
-        tangent -= dot(tangent, alpha)[:, None] * alpha
-        length = np.sqrt(dot(tangent, tangent))
-        # One random tangent holds about 1 / sqrt(n) of the one that is sought.
-        live = length > (0.3 if turn > 1 else 0.1 / np.sqrt(margins.size))
-        rows, alpha, tangent, shift = rows[live], alpha[live], tangent[live] / length[live, None], shift[live]
-        if not len(rows):
-            return
-        turned = probe(margins, trail.u[rows] + 0.05 * tangent, indices[rows])[1]
-        image = trail.beta[rows, None] * (turned - alpha) / 0.05
-        stretch = dot(image, tangent)
-        saddle = stretch > 1.001
-        if saddle.any():
-            found = rows[saddle]
-            other = descend(margins, indices[found], trail.u[found] + tangent[saddle])
-            ratio = other.beta / trail.beta[found]
-            trail.replace(found, other, other.converged & (ratio > 0) & (ratio < 1))
-        shift = np.maximum(shift, -stretch)  # so that a convex direction does not take over
-        rows, tangent, shift = rows[~saddle], (image + shift[:, None] * tangent)[~saddle], shift[~saddle]
 
 
 def _why(trail: Trail, row: int) -> str:
