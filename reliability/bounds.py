@@ -66,7 +66,7 @@ def _intersection(literals: Literals, beta: Array, alpha: Array) -> tuple[float,
     if len(rows) == 1:
         pf, slopes = float(ndtr(-b[0])), -density(b)
     elif len(rows) == 2:
-        pf, slopes = float(bivariate(*b, a[0] @ a[1])), -density(b) * given(b, b[::-1], a[0] @ a[1])
+        pf, slopes = float(bivariate(b[0], b[1], a[0] @ a[1])), -density(b) * given(b, b[::-1], a[0] @ a[1])
     else:
         parts = (Component(row, "") for row in range(len(rows)))
         plan, found = make_plan(all_of(*parts), LinearSystem(range(len(rows)), b, a))
@@ -131,7 +131,7 @@ def lp_bounds(event: Event, beta: Array, alpha: Array) -> SystemProbability:
     i, j = np.triu_indices(m)
     known = [
         _intersection(tuple({(a, beta[a] >= 0), (b, beta[b] >= 0)}), beta, alpha)
-        for a, b in zip(i, j, strict=True)
+        for a, b in zip(i.tolist(), j.tolist(), strict=True)
     ]
     totals = np.array([1.0] + [max(pf, 1e-300) for pf, _ in known])
     members = np.vstack([np.ones(2**m, bool), (rare[:, i] & rare[:, j]).T])

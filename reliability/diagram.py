@@ -55,12 +55,11 @@ class Diagram:
             value[nodes] = fail[row] * value[self.high[nodes]] + safe[row] * value[self.low[nodes]]
         return value
 
-    def probability(self, fail: Array, safe: Array) -> Array:
-        """P(event) for independent components. `safe` is 1 - `fail`, given apart to keep its digits."""
-        return np.array(self._values(fail, safe)[self.root])
-
     def derivatives(self, fail: Array, safe: Array) -> tuple[Array, Array]:
-        """P(event) by one pass up, and its derivative in each component's probability by one pass down."""
+        """P(event) by one pass up, and its derivative in each component's probability by one pass down.
+
+        The components are independent. `safe` is 1 - `fail`, given apart to keep its digits.
+        """
         value = self._values(fail, safe)
         reach = np.zeros_like(value)
         reach[self.root] = 1.0
@@ -215,7 +214,7 @@ def cut_sets(event: Event, limit: int = MAX_CUT_SETS) -> list[Literals]:
             return [frozenset((index, False) for index, _ in inner[0][0])]
         if part.k == 1:
             return minimal([one for family in inner for one in family])
-        needs: list[Family] = [[frozenset()]] + [[] for _ in range(part.k)]
+        needs: list[Family] = [[] if c else [frozenset()] for c in range(part.k + 1)]
         for done, family in enumerate(inner, 1):
             for c in range(min(part.k, done), max(0, part.k - (len(inner) - done) - 1), -1):
                 refuse(len(needs[c]) + len(family) * len(needs[c - 1]))

@@ -73,9 +73,10 @@ def walk(event: Event, stop: Callable[[Event], bool] | None = None) -> Iterator[
             yield part
         elif id(part) not in seen:
             seen.add(id(part))
-            stack.append((part, True))
-            if stop is None or not stop(part):
-                stack.extend((child, False) for child in reversed(children(part)))
+            if isinstance(part, Component) or (stop is not None and stop(part)):
+                yield part
+            else:
+                stack += [(part, True), *[(child, False) for child in reversed(children(part))]]
 
 
 def fold(event: Event, combine: Callable[[Event, list[T]], T]) -> T:
@@ -84,11 +85,12 @@ def fold(event: Event, combine: Callable[[Event, list[T]], T]) -> T:
     uses = Counter(id(child) for part in parts for child in children(part))
     values: dict[int, T] = {}
     for part in parts:
-        values[id(part)] = combine(part, [values[id(child)] for child in children(part)])
-        for child in children(part):
-            uses[id(child)] -= 1
-            if not uses[id(child)]:
-                del values[id(child)]
+        keys = [id(child) for child in children(part)]
+        values[id(part)] = combine(part, [values[key] for key in keys])
+        for key in keys:
+            uses[key] -= 1
+            if not uses[key]:  # values can be large arrays
+                del values[key]
     return values[id(event)]
 
 
@@ -130,7 +132,7 @@ def margin(event: Event, g: Array, columns: dict[int, int]) -> Array:
             result = np.partition(stacked, part.k - 1, axis=0)[part.k - 1]
         return result
 
-    return fold(event, combine)
+    return np.asarray(fold(event, combine))
 
 
 def negation(event: Event) -> Event:

@@ -33,11 +33,6 @@ class JointPoint:
     reason: str | None = None
     empty: bool = False  # whether the search converged on the finding that the elements never all fail
 
-    @property
-    def active(self) -> Array:
-        """Which elements have the point on their surface."""
-        return self.multipliers > 0
-
 
 def joint_point(
     margins: Margins,
@@ -94,7 +89,7 @@ def _search(margins: Margins, which: tuple[int, ...], signs: Array, u: Array) ->
             else (0 * u, 0.0)
         )
         multipliers = np.zeros(len(which))
-        if restoring := solved is None or np.linalg.norm(u + free + root @ solved[0]) > _HORIZON:
+        if restoring := bool(solved is None or np.linalg.norm(u + free + root @ solved[0]) > _HORIZON):
             # The planes have no common point within reach: reduce the violations in least squares.
             violated = distance > 0
             step = np.linalg.lstsq(alpha[violated], distance[violated], rcond=1e-3)[0]

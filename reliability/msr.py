@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from .cubature import Integral, Rule
-from .diagram import build_diagram
+from .diagram import Diagram, build_diagram
 from .events import Event, negation
 from .genz import cell_rules
 from .linear import LinearSystem, NotApplicable, SystemProbability, correlation, principal_axes
@@ -34,7 +34,7 @@ _MAX_TURNING_COST = 2e8
 _CHEAP, _DEAR, _MAX_COST = 2e5, 4e6, 6e7
 
 Rules = Callable[[int], Rule]
-Planner = Callable[[Event, Array, Array, float], tuple[Rule, Integral]]
+Planner = Callable[[Event, Diagram, Array, Array, float], tuple[Rule, Integral]]
 
 
 def _refine(candidates: Iterator[Rules], beta: Array, tolerance: float) -> tuple[Rule, Integral]:
@@ -63,9 +63,11 @@ def _refine(candidates: Iterator[Rules], beta: Array, tolerance: float) -> tuple
             trials = [trial for trial in trials if trial is not best]
 
 
-def plan_msr(event: Event, beta: Array, alpha: Array, tolerance: float) -> tuple[Rule, Integral]:
+def plan_msr(
+    event: Event, diagram: Diagram, beta: Array, alpha: Array, tolerance: float
+) -> tuple[Rule, Integral]:
     """Exact common sources where they are few; otherwise the best of the rules for the true correlations."""
-    diagram, lone = build_diagram(event), lone_components(alpha)
+    lone = lone_components(alpha)
     if (rule := single_line_rule(event, diagram, alpha, lone)) is not None:
         return rule, rule.integrate(beta)
     planes = diagram.count_paths() * len(beta)
@@ -128,9 +130,11 @@ def _fit(event: Event, beta: Array, alpha: Array, true: Integral, most: int) -> 
     return None
 
 
-def plan_dunnett_sobel(event: Event, beta: Array, alpha: Array, tolerance: float) -> tuple[Rule, Integral]:
+def plan_dunnett_sobel(
+    event: Event, diagram: Diagram, beta: Array, alpha: Array, tolerance: float
+) -> tuple[Rule, Integral]:
     """A fit even where the true correlations are as cheap to integrate; those, if no fit is good enough."""
-    rule, found = plan_msr(event, beta, alpha, tolerance)
+    rule, found = plan_msr(event, diagram, beta, alpha, tolerance)
     if len(beta) == 1 or found.pf == 0:
         return rule, found
     changed = f"no fit of up to {MAX_FITTED_SOURCES} sources was close enough, so {rule.description}"
@@ -138,9 +142,10 @@ def plan_dunnett_sobel(event: Event, beta: Array, alpha: Array, tolerance: float
     return fit or (replace(rule, description=changed), found)
 
 
-def plan_genz(event: Event, beta: Array, alpha: Array, tolerance: float) -> tuple[Rule, Integral]:
+def plan_genz(
+    event: Event, diagram: Diagram, beta: Array, alpha: Array, tolerance: float
+) -> tuple[Rule, Integral]:
     """Genz's integration alone."""
-    diagram = build_diagram(event)
     if (cells := diagram.count_paths()) * len(beta) > MAX_GENZ_PLANES:
         raise NotApplicable(
             f"Genz's method needs {cells:,} integrals on {len(beta)} components for this event, and the "
@@ -166,7 +171,7 @@ class Plan:
         rare = min(found.pf, 1.0)
         pf, survival = (1 - rare, rare) if self.complement else (rare, 1 - rare)
         error = found.error * rare / pf if 0 < pf < rare else found.error
-        warnings = ()
+        warnings: tuple[str, ...] = ()
         if error > ACCEPTABLE and (rare > 0 or not self.complement) and error * rare >= ACCEPTABLE * pf:
             size = f"an error of about {error:.1%}" if np.isfinite(error) else "no point in the event"
             warnings = (f"the integration of the linearised system ended with {size}",)
@@ -196,11 +201,11 @@ def make_plan(
         beta, alpha = system.beta[reduction.rows], system.alpha[reduction.rows]
         if isinstance(simple := reduction.event, bool):
             rule, found = _certain(simple != complement, 0)
-        elif (diagram := build_diagram(simple)).size == 0:
-            rule, found = _certain(bool(diagram.root) != complement, len(beta))
+        elif (diagram := build_diagram(rare := negation(simple) if complement else simple)).size == 0:
+            rule, found = _certain(bool(diagram.root), len(beta))
         else:
             alpha = alpha / np.linalg.norm(alpha, axis=1, keepdims=True)
-            rule, found = PLANNERS[method](negation(simple) if complement else simple, beta, alpha, tolerance)
+            rule, found = PLANNERS[method](rare, diagram, beta, alpha, tolerance)
         if found.pf > 0.9 and not turned:
             complement, turned = not complement, True
         elif scale > 0 and reduction.neglected(system.beta) > 10 * NEGLIGIBLE * looseness * found.pf:

@@ -42,14 +42,15 @@ class Reduction:
         return np.asarray(full * self.sign).T
 
 
-def rows_of(event: Event, system: LinearSystem) -> dict[int, int]:
+def _rows_of(event: Event, system: LinearSystem) -> dict[int, int]:
     """The row of each limit state of `event`, after checking that the system describes them all."""
     position = {int(index): row for row, index in enumerate(system.indices)}
     if len(system.beta) != len(system.indices) or len(system.alpha) != len(system.indices):
         raise ValueError("a linear system needs one beta and one row of alpha for each index")
-    if missing := [index for index in components(event) if index not in position]:
+    indices = components(event)
+    if missing := [index for index in indices if index not in position]:
         raise ValueError(f"the linear system lacks limit states {missing} of the event")
-    rows = {index: position[index] for index in components(event)}
+    rows = {index: position[index] for index in indices}
     beta, alpha = system.beta[list(rows.values())], system.alpha[list(rows.values())]
     lengths = np.linalg.norm(alpha[np.isfinite(beta)], axis=1)
     if np.isnan(beta).any() or not np.all(np.abs(lengths - 1) < 1e-4):
@@ -59,7 +60,7 @@ def rows_of(event: Event, system: LinearSystem) -> dict[int, int]:
 
 def governing_beta(event: Event, system: LinearSystem) -> float:
     """The event's index if its components were fully correlated: a cheap first idea of it."""
-    return float(margin(event, system.beta[None, :], rows_of(event, system))[0])
+    return float(margin(event, system.beta[None, :], _rows_of(event, system))[0])
 
 
 def reduce_system(event: Event, system: LinearSystem, scale: float) -> Reduction:
@@ -67,7 +68,7 @@ def reduce_system(event: Event, system: LinearSystem, scale: float) -> Reduction
 
     Each gate's likeliest parts come first, which gives the first cells of the diagram most of the mass.
     """
-    position = rows_of(event, system)
+    position = _rows_of(event, system)
     beta = system.beta
     used = np.array(list(position.values()), int)
     used = used[np.argsort(-np.abs(beta[used]), kind="stable")]

@@ -17,7 +17,7 @@ from .margins import Margins
 from .model import Array
 from .msr import PLANNERS, TOLERANCE, Plan, make_plan, turning_gradient
 from .parallel import APPROXIMATIONS, approximate_event
-from .reduction import NEGLIGIBLE, governing_beta, reduce_system, rows_of
+from .reduction import NEGLIGIBLE, governing_beta, reduce_system
 from .series_parallel import joint_point_estimate
 from .turning import as_joint, design_gradient
 
@@ -75,7 +75,7 @@ def _importance(
     event: Event, system: LinearSystem, plan: Plan, found: Integral, pf: float
 ) -> dict[str, float]:
     """P(unit | event) for each named part of the event."""
-    position, reduction = rows_of(event, system), plan.reduction
+    position, reduction = {index: row for row, index in enumerate(system.indices)}, plan.reduction
     dropped = set(reduction.dropped[system.beta[reduction.dropped] > 0].tolist())
 
     def series(part: Event) -> bool:
@@ -85,8 +85,8 @@ def _importance(
 
     def joint(unit: Event) -> float:
         parts = [part for part in walk(unit, stop=lambda part: not series(part)) if not series(part)]
-        if all(isinstance(part, Component) for part in parts):
-            rows = [position[index] for index in components(unit)]
+        if parts and all(isinstance(part, Component) for part in parts):
+            rows = [position[part.index] for part in parts if isinstance(part, Component)]
             live = [row for row in rows if row not in dropped]
             if len(live) <= 1:
                 row = min(rows, key=lambda row: system.beta[row])
@@ -137,14 +137,6 @@ def hold_directions(
         return plan.probability(first)
 
     return probability
-
-
-def direction_gradient(event: Event, system: LinearSystem, method: str = "msr") -> Array:
-    """d pf / d alpha. It is zero for the approximations and bounds, which hold the correlations fixed."""
-    system = _checked(system, method)
-    if method not in PLANNERS:
-        return np.zeros_like(system.alpha)
-    return turning_gradient(make_plan(event, system, method)[0], system)
 
 
 def linear_estimate(

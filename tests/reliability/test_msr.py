@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from betaform.reliability import msr
 from betaform.reliability.events import AtLeast, Not, all_of, any_of
 from betaform.reliability.linear import LinearSystem
-from betaform.reliability.system import direction_gradient, hold_directions, system_probability
+from betaform.reliability.system import hold_directions, system_probability
 from support import assert_derivative, differences
 from support.systems import (
     at_least,
@@ -156,7 +156,7 @@ def test_the_gradient_in_the_directions(rule):
         turned = linear(system.beta, system.alpha + t * turn)
         return hold_directions(event, turned, tolerance=1e-4)(system.beta).pf
 
-    claimed = direction_gradient(event, system) * turn
+    claimed = msr.turning_gradient(msr.make_plan(event, system, tolerance=3e-4)[0], system) * turn
     assert claimed.sum() == pytest.approx(differences(pf, [0.0], 0.01)[0], abs=0.01 * np.abs(claimed).sum())
 
 
