@@ -11,12 +11,14 @@ DUCTILE = ("--set", "truss.behavior=ductile")
 
 
 def roof(bays=5):
-    """The problem file of a square double-layer grid of 8 bays^2 members, each with its own area and strength."""
+    """A double-layer grid of 8 bays^2 members, each with its own area and strength, as a problem file."""
     top = {(2 * i, 2 * j): f"t{i}_{j}" for i, j in itertools.product(range(bays + 1), repeat=2)}
     bottom = {(2 * i + 1, 2 * j + 1): f"b{i}_{j}" for i, j in itertools.product(range(bays), repeat=2)}
     nodes = top | bottom
     steps = ((2, 0), (0, 2), (1, 1), (1, -1))
-    pairs = [(nodes[x, y], nodes[x + a, y + b]) for x, y in nodes for a, b in steps if (x + a, y + b) in nodes]
+    pairs = [
+        (nodes[x, y], nodes[x + a, y + b]) for x, y in nodes for a, b in steps if (x + a, y + b) in nodes
+    ]
     edge = {name for (x, y), name in top.items() if {x, y} & {0, 2 * bays}}
     corners = {top[x, y] for x, y in itertools.product((0, 2 * bays), repeat=2)}
     lines = [

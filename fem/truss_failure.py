@@ -38,6 +38,12 @@ def _largest(values: Array, count: int) -> float:
 
 
 @_compiled
+def _add(target: Array, share: float, source: Array) -> None:
+    for i in range(len(target)):
+        target[i] += share * source[i]
+
+
+@_compiled
 def _column(h: Array, factor: Array, failed: Array, depth: int, j: int, z: Array) -> float:
     """Puts the effect of a unit slack in member j into `factor[depth]`, and gives its redundancy.
 
@@ -56,17 +62,14 @@ def _column(h: Array, factor: Array, failed: Array, depth: int, j: int, z: Array
     column = factor[depth]
     for i in range(h.shape[1]):
         column[i] = h[j, i]
-    for t in range(depth):
-        earlier, share = factor[t], factor[t, j]
-        for i in range(h.shape[1]):
-            column[i] -= share * earlier[i]
+    for t in range(0, depth - 3, 4):  # four at a time, for a quarter of the stores
+        a, b, c, d = factor[t], factor[t + 1], factor[t + 2], factor[t + 3]
+        sa, sb, sc, sd = a[j], b[j], c[j], d[j]
+        for i in range(len(column)):
+            column[i] -= (sa * a[i] + sb * b[i]) + (sc * c[i] + sd * d[i])
+    for t in range(depth - depth % 4, depth):
+        _add(column, -factor[t, j], factor[t])
     return float(column[j]) if column[j] > MECHANISM * size else 0.0
-
-
-@_compiled
-def _add(target: Array, share: float, source: Array) -> None:
-    for i in range(len(target)):
-        target[i] += share * source[i]
 
 
 @_compiled
@@ -128,9 +131,10 @@ def _most_loaded(y: Array, limits: Array, ductile: Array, state: Array, skip: in
     """The brittle member or watched displacement with the highest share of its limit, and that share."""
     j, top = -1, 0.0
     for i in range(len(y)):
-        side = 1 if y[i] < 0 else 0
-        if abs(y[i]) > top * limits[side, i] and state[i] == WHOLE and not ductile[side, i] and i != skip:
-            j, top = i, abs(y[i]) / limits[side, i]
+        # No branch on the sign, which the processor cannot foresee.
+        share = max(y[i] / limits[0, i], -y[i] / limits[1, i])
+        if share > top and state[i] == WHOLE and not ductile[int(y[i] < 0), i] and i != skip:
+            j, top = i, share
     return j, top
 
 
@@ -142,8 +146,8 @@ def _next(
     j, step = -1, np.inf
     noise = NOISE * _largest(rate, members)
     for i in range(len(y)):
-        side = 1 if rate[i] < 0 else 0
-        room = limits[side, i] + (y[i] if side else -y[i])
+        side = int(rate[i] < 0)
+        room = limits[side, i] + (2 * side - 1) * y[i]
         sooner = room < step * abs(rate[i]) and abs(rate[i]) > (noise if i < members else 0.0)
         if sooner and state[i] == WHOLE and (ductile[side, i] or not only_ductile):
             j, step = i, max(room, 0.0) / abs(rate[i])
@@ -195,7 +199,7 @@ def overload(
     noise = NOISE * _largest(y0, members)
     load, left = 0.0, 0.0  # `left`: how much of a broken member's force is still to hand over
     depth = broken = breaks = 0
-    j, fresh = lost, True
+    j, fresh, can_yield = lost, True, ductile.any()
     for _ in range(100 * size):
         if j >= members:
             return load
@@ -221,7 +225,9 @@ def overload(
                 depth = broken = _push(factor, failed, depth, j, redundancy)
             left, fresh = 1.0, True
         loading = left == 0
-        j, step = _next(y, rate, limits, ductile, state, members, not loading)
+        j, step = -1, np.inf
+        if loading or can_yield:
+            j, step = _next(y, rate, limits, ductile, state, members, not loading)
         if loading and load + step >= ceiling:
             return ceiling
         if not loading and step >= left:

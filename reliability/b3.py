@@ -24,7 +24,7 @@ MOST_WORK = 3e8  # values of margins, after which the search gives up
 CALL = 20_000  # values that take as long as one call
 POINTS = 4096
 NEGLIGIBLE = 1e-5  # a path whose bound is below this share of its parent's probability keeps that bound
-WINDOW = 0.2  # deviations on either side of a margin's surface from which its density is read
+WINDOW = 0.3  # deviations on either side of a margin's surface from which its density is read
 
 
 class Process(Protocol):
@@ -113,7 +113,7 @@ def branch_and_bound(
 def sensitivity(process: Process, branch: Branch) -> Array:
     """d pf / d design of one path: over its margins, the density on each one's face times its shift."""
     slope = np.linalg.norm(_tangents(process.margins, branch.path, branch.centre)[1], axis=1)
-    points = _points(process.size)
+    points = _points(process.size, 4 * POINTS)
     g = process.margins(branch.path, points + branch.centre)
     distance = np.where(slope > 0, g / np.where(slope > 0, slope, 1), np.where(g > 0, np.inf, -np.inf))
     t = np.clip(np.nan_to_num(distance.max(axis=1), nan=np.inf) / WINDOW, -1, 1)
@@ -128,11 +128,11 @@ def sensitivity(process: Process, branch: Branch) -> Array:
     return np.asarray(total * (branch.pf / smoothed if smoothed > 0 else 0.0))
 
 
-def _points(size: int) -> Array:
+def _points(size: int, count: int = POINTS) -> Array:
     """The same quasi-random points for every path and design."""
     from scipy.stats import qmc
 
-    return np.asarray(ndtri(np.clip(qmc.Sobol(size, rng=0).random(POINTS), 1e-12, 1 - 1e-12)))
+    return np.asarray(ndtri(np.clip(qmc.Sobol(size, rng=0).random(count), 1e-12, 1 - 1e-12)))
 
 
 def _weights(points: Array, centre: Array) -> Array:

@@ -181,7 +181,7 @@ class Overload:
 
     def values(self, structure: Structure, x: Array, indices: Array) -> Array:
         loads = [self._follow(structure, x[rows])[1].loads for rows in batches(structure, x)]
-        return np.concatenate(loads)[:, None] - 1
+        return np.asarray(np.concatenate(loads)[:, None] - 1)
 
     def gradients(self, structure: Structure, x: Array, indices: Array) -> Gradients:
         values, slopes = np.empty(len(x)), np.empty(x.shape)

@@ -1,6 +1,6 @@
 """The probability of events that hold the collapse of a truss, with their likeliest failure sequences."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -110,9 +110,10 @@ class Modes:
         if found.pf > 0:
             rows = int(np.clip(4 / settings.cov**2, rows, min(limit, max(rows, 4_000_000 // margins.size))))
             last = tail.draw(margins, rng, min(rows, 100_000))
-            found = replace(found, details={"sequences": self._listed(self._sampled(inputs, last, found.pf))})
+            found = self._told(found, event, self._sampled(inputs, last, found.pf))
         if settings.sensitivity:
-            trend = tail.trend(last, 0.0, 0.6 if found.pf < 0.1 else 0.3, 10_000) if found.pf > 0 else None
+            width = 0.6 if found.pf < 0.1 else 0.3
+            trend = tail.trend(last, 0.0, width, 10_000, 5000) if found.pf > 0 else None
             slopes = (
                 np.zeros(design_count(margins, int(failure.which[0])))
                 if trend is None
@@ -130,10 +131,9 @@ class Modes:
             rows = failed[(columns == column) & (sample.values[failed, column] <= 0)]
             if len(rows) and (mode := self.modes.get(int(sample.failure.which[column]))):
                 x = inputs.model.values(inputs.variables.to_x(sample.u[rows]), range(len(inputs.names)))
-                for events, weight in zip(
-                    mode.sequences(self.structure, x, LONGEST + 1).tolist(), weights[rows], strict=True
-                ):
-                    yield (mode, tuple(event for event in events if event >= 0)), weight
+                found = mode.sequences(self.structure, x, len(self.structure.truss.ends) + 1)
+                for events, count, weight in zip(found, (found >= 0).sum(axis=1), weights[rows], strict=True):
+                    yield (mode, tuple(events[:count].tolist())), weight
 
     def bound(self, inputs: Margins, event: Event, settings: Settings) -> Estimate:
         """B3. With a target in the settings, it stops as soon as the design is known to miss that."""
@@ -156,50 +156,51 @@ class Modes:
             )
         if kinds[0] and processes[0].mixed:
             warnings.append(
-                "B3 forgets what has yielded when a brittle member breaks, so its bounds are approximate on this "
-                "truss. `auto` follows the whole history."
+                "B3 forgets what has yielded when a brittle member breaks, so its bounds are approximate "
+                "on this truss. `auto` follows the whole history."
             )
-        listed = self._listed((process.steps(branch.path), branch.pf) for process, branch in found)
-        details = {"sequences": listed, "paths": sum(r.paths for r in results)}
+        details = {"paths": sum(r.paths for r in results)}
         estimate = Estimate(
             upper, "b3", converged, bounds=(lower, upper), warnings=tuple(warnings), details=details
         )
+        estimate = self._told(estimate, event, ((p.steps(branch.path), branch.pf) for p, branch in found))
         if settings.sensitivity and (slopes := _log_slopes(found)) is not None:
             estimate = replace(estimate, sensitivity=upper * slopes)
         return replace(estimate, calls=inputs.tally.calls - before)
 
-    def _listed(self, weighted: Iterable[tuple[Steps, float]]) -> list[dict[str, Any]]:
-        totals: Counter[Any] = Counter()
-        for steps, weight in weighted:
-            totals[steps] += weight  # type: ignore[assignment]
-        listed = []
-        members = len(self.structure.truss.ends)
-        for (mode, events), pf in totals.most_common(LISTED):
-            if pf < 1e-4 * totals.total():
-                break
-            ways = ("fatigue",) * 2 if isinstance(mode, Fatigue) else ("tension", "compression")
-            entry = {
-                "members": [self.places[event // 2] for event in events[:LONGEST]]
-                + ["..."] * (len(events) > LONGEST),
-                "pf": float(pf),
-                "ways": [ways[e % 2] if e < 2 * members else "displacement" for e in events[:LONGEST]],
-            }
-            if self.cases[mode.case]:
-                entry["case"] = self.cases[mode.case]
-            if mode.lost >= 0:
-                entry["lost"] = self.places[mode.lost]
-            listed.append(entry)
-        return listed
+    def _told(self, found: Estimate, event: Event, weighted: Iterable[tuple[Steps, float]]) -> Estimate:
+        """With the likeliest sequences; for collapse alone, also with each member's part in it."""
+        totals: dict[Steps, float] = defaultdict(float)
+        shares = np.zeros(len(self.places))
+        for (mode, events), weight in weighted:
+            totals[mode, events[: LONGEST + 1]] += weight
+            shares[[step // 2 for step in events]] += weight
+        whole = sum(totals.values())
+        ranked = sorted(totals.items(), key=lambda item: -item[1])[:LISTED]
+        listed = [self._entry(*steps, pf) for steps, pf in ranked if pf > 1e-4 * whole]
+        if self.is_union(event) and whole > 0:
+            importance = {self.places[i]: float(shares[i] / whole) for i in np.flatnonzero(shares)}
+            found = replace(found, importance=importance or None)
+        return replace(found, details={**found.details, "sequences": listed})
+
+    def _entry(self, mode: Mode, events: tuple[int, ...], pf: float) -> dict[str, Any]:
+        ways = ("fatigue",) * 2 if isinstance(mode, Fatigue) else ("tension", "compression")
+        shown, members = events[:LONGEST], len(self.structure.truss.ends)
+        entry = {
+            "members": [self.places[event // 2] for event in shown] + ["..."] * (shown != events),
+            "pf": float(pf),
+            "ways": [ways[event % 2] if event < 2 * members else "displacement" for event in shown],
+        }
+        if self.cases[mode.case]:
+            entry["case"] = self.cases[mode.case]
+        if mode.lost >= 0:
+            entry["lost"] = self.places[mode.lost]
+        return entry
 
 
 def _judged(found: Estimate, settings: Settings) -> Estimate:
     """Says what is wrong with a simulation that fell short."""
     warnings = []
-    if found.undefined > 0.001 * found.pf:
-        warnings.append(
-            f"With a probability of {found.undefined:.2g} the truss cannot be analysed, as with a negative "
-            "area or modulus. Those points count as failed."
-        )
     assert found.bounds is not None
     if found.pf == 0 and found.bounds[1] > 1e-12:
         warnings.append(f"No point failed; pf is below {found.bounds[1]:.2g}.")

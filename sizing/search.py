@@ -44,7 +44,7 @@ class Stage:
 STAGES = (
     Stage("rough", 0.4, 1, 5e-3, 3),
     Stage("medium", 0.12, 2, 1.5e-3, 2),
-    Stage("fine", 0.04, 5, 4e-4, 1),
+    Stage("fine", 0.04, 4, 4e-4, 1),
 )
 MOST_STEPS = 80  # of one stage
 CALIBRATIONS = 8
@@ -83,7 +83,7 @@ class _Search:
         self.logs = Logs(space)
         self.low, self.high = self.logs.of(space.low), self.logs.of(space.high)
         self.sizes = np.minimum(self.high - self.low, 1.0)
-        self.rows = int(np.clip(40 * len(space.low), 3000, 8000))
+        self.rows = int(np.clip(40 * len(space.low), 3000, 6000))
 
     @property
     def spent(self) -> bool:
@@ -202,7 +202,7 @@ class _Search:
         for number, (target, tail) in enumerate(zip(targets, tails, strict=True)):
             rng = stream(self.options.settings.seed, 7, self.iterations, number)
             sample, level = tail.reach(state.margins, rng, rows, target.pf)
-            trend = tail.trend(sample, level, 1.0, rows // 2) if math.isfinite(level) else None
+            trend = tail.trend(sample, level, 1.0, rows // 2, rows // 8) if math.isfinite(level) else None
             if trend is None:
                 excesses.append(Excess(at, -math.log(target.pf) if level <= 0 else -100.0, None))
             else:

@@ -170,11 +170,12 @@ class Tail:
         shares = np.exp(beta[0] - beta)
         self._parts["probes"] = u[shares > 0.01], 0.1 * shares[shares > 0.01] / shares.sum()
 
-    def trend(self, sample: Sample, level: float, width: float, most: int) -> Trend | None:
+    def trend(self, sample: Sample, level: float, width: float, most: int, tied: int) -> Trend | None:
         """The trend of P(margin <= level), from the gradients of up to `most` points; None if it is flat.
 
         The step at the level is smoothed over `width` depths. On an exponential tail that multiplies the
-        probability and its derivative alike, so their ratio is free of the bias.
+        probability and its derivative alike, so their ratio is free of the bias. Up to `tied` points are
+        searched for ties, which is dear: each near tie is one more analysis.
         """
         height, weights = sample.margin - level, sample.weights
         sides = [side & np.isfinite(height) for side in (height < 0, height > 0)]
@@ -189,7 +190,7 @@ class Tail:
         rows, shares = thin(kernel, most)
         slopes = -sample.slopes(rows, design=True) / depth
         if abs(level) < 2 * depth:
-            slopes += self._jumps(sample, most) / max(sample.probability(0.0), sample.probability(level))
+            slopes += self._jumps(sample, tied) / sample.probability(max(level, 0.0))
         return Trend(shares, slopes, depth)
 
     def _jumps(self, sample: Sample, most: int) -> Array | float:

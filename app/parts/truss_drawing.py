@@ -104,7 +104,7 @@ def _draw_design(truss: SolvedTruss, view: Array, path: Path) -> None:
     }
     colours = [list(kinds)[kind] for kind in pulled + 2 * pressed]
     areas = np.clip(np.nan_to_num(truss.areas), 0, None)
-    thickest = float(np.clip(45 / np.sqrt(len(areas)), 1.5, 9))
+    thickest = float(np.clip(25 / np.sqrt(len(areas)), 1.5, 9))
     points, segments = _frame(
         axes, truss, view, colours, 0.4 + thickest * np.sqrt(areas / (areas.max() or 1))
     )
@@ -117,8 +117,8 @@ def _draw_design(truss: SolvedTruss, view: Array, path: Path) -> None:
             options: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "units": "inches"}
             axes.quiver(*points[at].T, *(scale * arrow[at]).T, color=_LOAD, width=0.025, zorder=4, **options)
     if len(areas) <= _NAMED:
-        for name, area, (start, end) in zip(truss.members, truss.areas, segments, strict=True):
-            _label(axes, f"{name}: {area:.4g}", 0.68 * start + 0.32 * end)
+        texts = [f"{name}: {area:.4g}" for name, area in zip(truss.members, truss.areas, strict=True)]
+        _label(axes, texts, segments, points)
         for name, point in zip(truss.nodes, points, strict=True):
             axes.annotate(
                 name, point, (7, 7), textcoords="offset points", weight="bold", size=8, parse_math=False
@@ -135,10 +135,26 @@ def _draw_design(truss: SolvedTruss, view: Array, path: Path) -> None:
     figure.savefig(path, format="png", metadata={"View": "".join(f"{x:.4f} " for x in view.ravel())})
 
 
-def _label(axes: Axes, text: str, point: Array) -> None:
-    axes.text(
-        point[0], point[1], text, size=7.5, ha="center", va="center", bbox=_TAG, zorder=5, parse_math=False
-    )
+def _label(axes: Axes, texts: Sequence[str], segments: Array, taken: Array) -> None:
+    """Puts each text on its member, as far as can be from the nodes and the other texts."""
+    shares = np.linspace(0.2, 0.8, 9)[:, None]
+    for text, (start, end) in zip(texts, segments, strict=True):
+        places = start + shares * (end - start)
+        room = np.linalg.norm((places[:, None] - taken) * [1, 3], axis=2).min(axis=1)  # texts are wide
+        x, y = places[room.argmax()]
+        taken = np.vstack([taken, [x, y]])
+        axes.text(
+            x,
+            y,
+            text,
+            size=7.5,
+            color="black",
+            ha="center",
+            va="center",
+            bbox=_TAG,
+            zorder=5,
+            parse_math=False,
+        )
 
 
 def _draw_sequences(
@@ -147,21 +163,23 @@ def _draw_sequences(
     shape = _shape(truss, view)
     columns = min(len(sequences), 3 if shape > 0.6 else 2)
     rows = -(-len(sequences) // columns)
+    ways = {"tension": _TENSION, "compression": _COMPRESSION, "fatigue": _BOTH}
     figure = Figure((9, rows * (min(8.4 / columns * shape, 4.5) + 0.6)), dpi=130, layout="constrained")
     for number, sequence in enumerate(sequences, 1):
         axes = figure.add_subplot(rows, columns, number)
         failed = dict(zip(sequence["members"], sequence["ways"], strict=False))
-        ways = {"tension": _TENSION, "compression": _COMPRESSION, "fatigue": _BOTH}
         colours = [ways.get(failed.get(member, ""), _IDLE) for member in truss.members]
         widths = [3.5 if m in failed else float(m != sequence.get("lost")) for m in truss.members]
-        _, segments = _frame(axes, truss, view, colours, np.array(widths))
-        for step, member in enumerate(failed, 1):
-            if member in truss.members:
-                _label(axes, str(step), np.array([0.6, 0.4]) @ segments[truss.members.index(member)])
+        points, segments = _frame(axes, truss, view, colours, np.array(widths))
+        order = [truss.members.index(member) for member in failed if member in truss.members]
+        _label(axes, [str(step + 1) for step in range(len(order))], segments[order], points)
         names = " > ".join(sequence["members"][:5]) + " ..." * (len(sequence["members"]) > 5)
         notes = [sequence.get("case"), sequence.get("lost") and f"without {sequence['lost']}"]
         note = ", ".join([f"pf = {sequence['pf']:.3g}", *filter(None, notes)])
         axes.set_title(f"{names}\n{note}", size=9, parse_math=False)
+    shown = {way for sequence in sequences for way in sequence["ways"]}
+    handles = [Line2D([], [], color=ways[way], lw=3, label=f"fails in {way}") for way in ways if way in shown]
+    figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(path, format="png")
 
 

@@ -90,6 +90,7 @@ def test_b3_ranks_the_sequences_of_the_daniels_system():
     assert set(ranked[1:3]) == {("m2", "m3"), ("m3", "m2")}
     assert [sorted(members) for members in ranked[3:9]] == [["m4", "m5", "m6"]] * 6
     assert found.pf == pytest.approx(4.642e-3, rel=0.1)
+    assert found.importance["m1"] > 8.5 / 46.42
     assert found.bounds[0] >= 0.95 * found.bounds[1]
 
 
@@ -248,7 +249,8 @@ def test_the_daniels_system_is_sized_against_fatigue(reliability, tmp_path):
 
 @pytest.mark.parametrize("exponent", [2, 3.5])
 def test_the_fatigue_curve_of_one_bar_in_its_own_load_case(exponent):
-    fatigue = f"fatigue={{life=2, cycles=10, m={exponent}, Y=1.1, C={0.05 / 20**exponent}, case='traffic', times=[1, 2, 4], "
+    fatigue = f"fatigue={{life=2, cycles=10, m={exponent}, Y=1.1, C={0.05 / 20**exponent}, "
+    fatigue += "case='traffic', times=[1, 2, 4], "
     loads = 'loads=[{at="b", force=["P", 0], case="traffic"}, {at="b", force=[50, 0]}]'
     load_range = 'random.P={dist="lognormal", mean=10, cov=0.2}'
     problem = parallel_bars([1e6], fatigue + "initial_crack=0.1, critical_crack=5}", loads, load_range)

@@ -76,7 +76,8 @@ def test_self_weight_and_data_that_use_lengths():
 def test_gradients_reach_design_and_random_variables_through_every_kind_of_data():
     overrides = [
         "design={A={low=1, high=3}, h={low=3, high=6}}",
-        'random={P={dist="gumbel", mean=10, std=2}, E={dist="lognormal", mean=200, cov=0.1}, dx={dist="normal", mean="h", std=0.1}}',
+        'random={P={dist="gumbel", mean=10, std=2}, E={dist="lognormal", mean=200, cov=0.1}}',
+        'random.dx={dist="normal", mean="h", std=0.1}',
         'loads=[{at="tip", force=["P / 3", "-P"]}, {gravity=[0, -0.1]}]',
         'truss.nodes.tip=["dx", "h"]',
         'truss.area="A"',
@@ -137,7 +138,8 @@ def test_tables_from_a_spreadsheet(tmp_path):
 
 
 def test_mistakes_in_a_table_name_its_lines(tmp_path):
-    rows = "name,from,to,area,behavior\ntie,wall,tpi,1,\nstrut,foot,tip,B,\nthird,foot,tip,1,soft\ntie,wall,tip,1,\n"
+    rows = "name,from,to,area,behavior\ntie,wall,tpi,1,\nstrut,foot,tip,B,\n"
+    rows += "third,foot,tip,1,soft\ntie,wall,tip,1,\n"
     found = mistakes(problem=with_tables(tmp_path, rows))
     assert len(found) == 4
     for line, (text, cause) in enumerate(
