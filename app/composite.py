@@ -193,8 +193,7 @@ def _table(columns: Sequence[Any], rows: int) -> Array:
 
 def _by_row(rows: Array, shares: Array, gradients: Array, count: int) -> Array:
     """Sums shares times gradients into their rows. An output with no share adds nothing, even if NaN."""
-    total = np.zeros((count, gradients.shape[1]))
-    with np.errstate(invalid="ignore"):  # inf times 0 is an undefined derivative, and stays so
-        for pair in np.flatnonzero(shares):
-            total[rows[pair]] += shares[pair] * gradients[pair]
-    return total
+    from scipy.sparse import csr_array  # only a file with parts gets here
+
+    pairs = np.flatnonzero(shares)
+    return np.asarray(csr_array((shares[pairs], (rows[pairs], pairs)), (count, len(shares))) @ gradients)
