@@ -77,6 +77,7 @@ class Bounds:
     lower: float
     upper: float
     sequences: tuple[Branch, ...]  # the paths found to collapse, likeliest first
+    unfinished: tuple[Branch, ...]  # the open paths, which make up the rest of the upper bound
     paths: int
 
     @property
@@ -91,7 +92,7 @@ def branch_and_bound(
     points, margins = _points(process.size), _Counted(process)
     root = Branch((), 1.0, np.zeros(process.size))
     if process.collapsed(()):
-        return Bounds(1.0, 1.0, (root,), 0)
+        return Bounds(1.0, 1.0, (root,), (), 0)
     waiting, found = [(-1.0, 0, root)], list[Branch]()
     lower, upper, paths = 0.0, 1.0, 0
     while lower < RATIO * upper and margins.work < MOST_WORK and (target is None or lower <= target):
@@ -107,7 +108,7 @@ def branch_and_bound(
         upper = lower + sum(branch.pf for _, _, branch in waiting)
         progress(f"B3: {paths} paths, {lower:.3g} to {upper:.3g}")
     found.sort(key=lambda branch: -branch.pf)
-    return Bounds(min(lower, 1.0), min(upper, 1.0), tuple(found), paths)
+    return Bounds(min(lower, 1.0), min(upper, 1.0), tuple(found), tuple(b for _, _, b in waiting), paths)
 
 
 def sensitivity(process: Process, branch: Branch) -> Array:

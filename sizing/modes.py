@@ -26,6 +26,7 @@ Steps = tuple[Mode, tuple[int, ...]]  # a mode, and its events as `fem.truss_fai
 
 LISTED = 20  # sequences in a result
 LONGEST = 12  # events of a listed sequence
+SLOPED = 60  # paths from which B3's sensitivity is taken
 FITTING = 5000  # points per step of the density's fit
 UNSEEN = 200_000  # points that are tried where the fit has found no failure
 
@@ -164,6 +165,8 @@ class Modes:
             upper, "b3", converged, bounds=(lower, upper), warnings=tuple(warnings), details=details
         )
         estimate = self._told(estimate, event, ((p.steps(branch.path), branch.pf) for p, branch in found))
+        # Open paths count too: without them, what passes from one order to another would not cancel.
+        found += [(p, branch) for p, r in zip(processes, results, strict=True) for branch in r.unfinished]
         if settings.sensitivity and (slopes := _log_slopes(found)) is not None:
             estimate = replace(estimate, sensitivity=upper * slopes)
         return replace(estimate, calls=inputs.tally.calls - before)
@@ -211,10 +214,10 @@ def _judged(found: Estimate, settings: Settings) -> Estimate:
 
 
 def _log_slopes(found: Sequence[tuple[Stages, b3.Branch]]) -> Array | None:
-    """d log pf / d design, from the sequences that make up all but a hundredth of the probability."""
+    """d log pf / d design, from the likeliest paths: all but 0.2 % of the probability, or `SLOPED` paths."""
     ranked = sorted((pair for pair in found if pair[1].path), key=lambda pair: -pair[1].pf)
     if not ranked:
         return None
     totals = np.cumsum([branch.pf for _, branch in ranked])
-    last = int(np.searchsorted(totals, 0.99 * totals[-1]))
+    last = min(int(np.searchsorted(totals, 0.998 * totals[-1])), SLOPED - 1)
     return np.asarray(sum(b3.sensitivity(*pair) for pair in ranked[: last + 1]) / totals[last])

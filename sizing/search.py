@@ -83,7 +83,7 @@ class _Search:
         self.logs = Logs(space)
         self.low, self.high = self.logs.of(space.low), self.logs.of(space.high)
         self.sizes = np.minimum(self.high - self.low, 1.0)
-        self.rows = int(np.clip(40 * len(space.low), 3000, 6000))
+        self.rows = int(np.clip(200 * len(space.low), 1500, 6000))
 
     @property
     def spent(self) -> bool:
