@@ -78,7 +78,7 @@ def run(
             solved,
             counts={"iterations": outcome.iterations, "limit_state_calls": outcome.search_calls},
             warnings=[*outcome.warnings, *recorder.warnings],
-            details=outcome.details,
+            details=_signed_optima(outcome.details, sign),
             status=outcome.status,
             objective=sign * outcome.cost,
             history=[step | {"cost": step["cost"] and sign * step["cost"]} for step in recorder.history],
@@ -154,8 +154,16 @@ def design_options(
         raise InputError([problem.source.mistake(("design",), message)])
     if starts < 1:
         raise InputError(f"--starts must be at least 1, not {starts}")
+    method = _choice("--method", method, strategies.METHODS)
+    if method == "collaborative":
+        if not problem.document.disciplines or problem.cells:
+            raise InputError("--method collaborative needs a file with [disciplines], and without [topology]")
+        if problem.objective.risks or (problem.targets and not problem.random.laws):
+            raise InputError(
+                "--method collaborative takes no pf(...) in the objective, and no targets without random variables. Use sora."
+            )
     return Options(
-        method=_choice("--method", method, strategies.METHODS),
+        method=method,
         reliability=reliability and _choice("--reliability", reliability, METHODS),
         optimizer=_choice("--optimizer", optimizer, optimizers.OPTIMIZERS),
         max_iterations=problem.document.optimize.max_iterations,
@@ -205,6 +213,17 @@ class _Local:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Local, ()
+
+
+def _signed_optima(details: Mapping[str, Any], sign: float) -> Mapping[str, Any]:
+    """The optima of several starts, with the user's objective in the place of the minimized cost."""
+    if "optima" not in details:
+        return details
+    optima = [
+        {"objective": sign * o["cost"], "starts": o["starts"], "design": o["design"]}
+        for o in details["optima"]
+    ]
+    return {**details, "optima": optima}
 
 
 def _loaded(problem: Input) -> Problem:

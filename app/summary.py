@@ -59,6 +59,9 @@ def _facts(result: Result) -> list[str]:
         facts.append(", ".join(sizes[:_SHOWN]) + more)
     if broken := [name for name, entry in result.constraints.items() if not entry["holds"]]:
         facts.append("constraints that do not hold: " + ", ".join(broken))
+    if optima := result.details.get("optima"):
+        listed = (f"{found['objective']:.6g} ({found['starts']})" for found in optima[:_SHOWN])
+        facts.append(f"{len(optima)} local optima, with the starts that reached each: " + ", ".join(listed))
     return facts
 
 

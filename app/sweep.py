@@ -169,7 +169,7 @@ def sweep(
         halves = (half for s in stretches for half in (s[: len(s) // 2], s[len(s) // 2 + 1 :]))
         stretches = [half for half in halves if half]
     # A design that meets a higher beta meets a lower one too. If it is also cheaper, start again from it.
-    for beta in reversed(betas) if _driver(problem) is None else ():
+    for beta in reversed(betas) if not problem.cells else ():
         good = _good(done)
         rival = min(
             (good[other] for other in good if other > beta), key=lambda found: found.cost, default=None
@@ -244,7 +244,9 @@ def _part_warnings(problem: Problem, outcome: Outcome, options: Options) -> list
         return []
     margins = problem.model.at(outcome.design).margins
     states = {name: event for name, event in problem.events.items() if isinstance(event, Component)}
-    findings = Findings(problem, outcome.design, estimate_all(margins, states, "form", options.settings), {})
+    findings = Findings(
+        problem, outcome.design, estimate_all(margins, states, "form", options.settings), {}, options.settings
+    )
     return [
         warning for part, delivery in findings.deliveries().items() for warning in part.review(delivery)[1]
     ]

@@ -6,6 +6,7 @@ import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 from matplotlib.figure import Figure
 
 if TYPE_CHECKING:
@@ -17,8 +18,8 @@ def plot_sweep(sweep: Sweep, file: Path) -> None:
     figure = Figure(figsize=(7, 4.4), layout="constrained")
     axes = figure.subplots()
     betas = [point.beta for point in sweep.points]
-    verified = [point.objective if point.status == "verified" else float("nan") for point in sweep.points]
-    axes.plot(betas, verified, "o-", color="#1f5f9f", label="verified")
+    verified = [point.objective if point.status == "verified" else None for point in sweep.points]
+    axes.plot(betas, np.array(verified, float), "o-", color="#1f5f9f", label="verified")
     for status, marker in (("not_verified", "s"), ("not_converged", "^"), ("infeasible", "X")):
         found = [
             (p.beta, p.objective) for p in sweep.points if p.status == status and p.objective is not None

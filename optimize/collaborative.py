@@ -9,10 +9,12 @@ point, so z holds a set of them for each.
 
 The system problem, min f(z) with every J_k(z) <= eps, has no multipliers as eps goes to 0, and a loose eps
 is paid for in pf. So it is solved by the method of multipliers: minimize f + weight sum J_k(z + w_k), add
-what is left of z - z_k to w_k, and repeat. That closes the mismatch with a moderate weight.
+what is left of z - z_k to w_k, and repeat. That closes the mismatch with a moderate weight. The curvature
+of J_k is twice the projector on the discipline's active normals, which preconditions each minimization.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -27,7 +29,7 @@ from .outcome import Iteration, Monitor, Options
 from .program import Program
 
 COMPATIBILITY = 1e-10  # on each J_k, with every variable measured by its own size
-WEIGHT = 100.0
+WEIGHT = 1000.0
 ROUNDS = 25
 
 
@@ -93,7 +95,7 @@ class _Targets:
 
 
 class _Team:
-    """One discipline's optimizer. It works on z divided by `unit`, and remembers its last answer."""
+    """One discipline's optimizer. It works on z divided by `unit`."""
 
     def __init__(
         self,
@@ -104,7 +106,7 @@ class _Team:
         unit: Array,
         bounds: tuple[Array, Array],
     ) -> None:
-        self.name, self.unit, self.bounds, self.answer = discipline.name, unit, bounds, z / unit
+        self.unit, self.bounds = unit, bounds
         outputs = np.array(discipline.outputs, int)
         self.conditions = partial(
             targets.conditions, outputs=outputs, slots=slots, shared=not discipline.name
@@ -112,7 +114,7 @@ class _Team:
         values, jacobian, self.equal = self.conditions(z)
         size = np.linalg.norm(jacobian * unit, axis=1)
         self.size = np.where(size > 0, size, 1.0)
-        self._last = (self.answer, -values / self.size, -jacobian * unit / self.size[:, None])
+        self._last = (z / unit, -values / self.size, -jacobian * unit / self.size[:, None])
 
     def _at(self, z: Array, part: int, rows: Array) -> Array:
         if not np.array_equal(z, self._last[0]):
@@ -138,10 +140,16 @@ class _Team:
             method="SLSQP",
             bounds=optimize.Bounds(*self.bounds),
             constraints=constraints,
-            options={"ftol": 1e-13, "maxiter": 60},
+            options={"ftol": 1e-11, "maxiter": 40},
         )
         values = self._at(found.x, 1, np.arange(len(self.size)))
         return found.x, bool((np.where(self.equal, np.abs(values), -values) < 1e-7).all())
+
+    def curvature(self, target: Array) -> Array:
+        """Half the Hessian of J_k at `target`, less the part from the curvature of its conditions."""
+        answer, every = self.nearest(target)[0], np.arange(len(self.size))
+        normals = self._at(answer, 2, self.equal | (self._at(answer, 1, every) < 1e-7))
+        return np.asarray(np.linalg.pinv(normals, rcond=1e-8) @ normals)
 
 
 def collaborative_stage(options: Options, monitor: Monitor) -> Stage:
@@ -171,6 +179,42 @@ def _first_guess(targets: _Targets, start: Array) -> tuple[Array, Array]:
     )
 
 
+def _system_minimum(
+    system: Callable[[Array], tuple[float, Array]],
+    start: Array,
+    hessian: Array,
+    low: Array,
+    high: Array,
+    reach: float,
+    options: Options,
+) -> tuple[Minimum, bool]:
+    """Minimizes in coordinates in which `hessian` is the identity. Also says whether `reach` sufficed."""
+    free, bounded = high > low, (high > low) & np.isfinite(low)
+    sizes, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
+    basis = np.zeros((len(start), len(sizes)))
+    basis[free] = axes / np.sqrt(sizes) @ axes.T
+
+    def function(t: Array) -> tuple[float, Array, Array, Array]:
+        z = start + basis @ t
+        value, gradient = system(np.clip(z, low, high))
+        excess = np.concatenate([(low - z)[bounded], (z - high)[bounded]])
+        return value, gradient @ basis, excess, np.vstack([-basis[bounded], basis[bounded]])
+
+    edge = np.full(len(sizes), reach)
+    found = minimize(
+        function,
+        0 * edge,
+        -edge,
+        edge,
+        optimizer=options.optimizer,
+        tolerance=1e-5,
+        seed=options.settings.seed,
+    )
+    return replace(found, x=np.clip(start + basis @ found.x, low, high)), bool(
+        np.abs(found.x).max() < 0.99 * reach
+    )
+
+
 def _collaborate(
     options: Options, monitor: Monitor, program: Program, start: Array, points: Array
 ) -> Minimum:
@@ -183,8 +227,8 @@ def _collaborate(
     coupling, width = program.model.coupling(), program.width
     targets = _Targets(program, coupling, points, sum(len(d.outputs) for d in coupling.disciplines))
     z, unit = _first_guess(targets, start)
-    low = np.concatenate([program.low, z[width:] - 100 * unit[width:]]) / unit
-    high = np.concatenate([program.high, z[width:] + 100 * unit[width:]]) / unit
+    low = np.concatenate([program.low, np.full(len(z) - width, -np.inf)]) / unit
+    high = np.concatenate([program.high, np.full(len(z) - width, np.inf)]) / unit
     # Limit states of no discipline, and the deterministic constraints, make up one more, without a name.
     owned = {index for discipline in coupling.disciplines for index in discipline.limit_states}
     rest = Discipline("", (), tuple(set(map(int, program.slots.which)) - owned))
@@ -197,20 +241,17 @@ def _collaborate(
     scale = float(np.linalg.norm(gradient * unit)) or abs(value) or 1.0
     z, shifts, weight = z / unit, np.zeros((len(teams), len(z))), WEIGHT
 
-    def system(z: Array) -> tuple[float, Array, Array, Array]:
+    def system(z: Array) -> tuple[float, Array]:
         value, gradient = targets.cost(z * unit)
         gaps = z + shifts - [team.nearest(z + shift)[0] for team, shift in zip(teams, shifts, strict=True)]
-        total = value / scale + weight * (gaps**2).sum()
-        return (
-            total,
-            gradient * unit / scale + 2 * weight * gaps.sum(axis=0),
-            np.zeros(0),
-            np.zeros((0, len(z))),
+        return value / scale + weight * (gaps**2).sum(), gradient * unit / scale + 2 * weight * gaps.sum(
+            axis=0
         )
 
-    iterations, calls, mismatch = 0, 0, np.inf
+    iterations, calls, mismatch, reach = 0, 0, np.inf, 3.0
     for _ in range(ROUNDS):
-        found = minimize(system, z, low, high, optimizer=options.optimizer, seed=options.settings.seed)
+        bends = (2 * weight * team.curvature(z + shift) for team, shift in zip(teams, shifts, strict=True))
+        found, inside = _system_minimum(system, z, sum(bends, np.eye(len(z))), low, high, reach, options)
         moved, z = program.change(z[:width] * unit[:width], found.x[:width] * unit[:width]), found.x
         iterations, calls = iterations + 1, calls + found.calls
         answers, met = zip(
@@ -219,11 +260,16 @@ def _collaborate(
         gaps, before = z - np.array(answers), mismatch
         mismatch, value = float((gaps**2).sum(axis=1).max()), targets.cost(z * unit)[0]
         monitor.step(Iteration(value, mismatch**0.5, moved, stage="collaborative"))
-        if mismatch <= COMPATIBILITY or weight > 1e6:
+        if not inside:
+            reach *= 3
+            continue
+        if mismatch <= COMPATIBILITY or weight > 1e7:
             break
         shifts += gaps
         if mismatch > 0.01 * before:
             weight, shifts = 5 * weight, shifts / 5
     feasible = all(met) and mismatch <= 100 * COMPATIBILITY
     x = np.clip((z * unit)[:width], program.low, program.high)
-    return Minimum(x, value, np.array([mismatch]), np.zeros(1), found.converged, feasible, iterations, calls)
+    return Minimum(
+        x, value, np.array([mismatch]), np.zeros(1), found.converged and inside, feasible, iterations, calls
+    )

@@ -127,7 +127,7 @@ def _prepare(
     """Moves the asymptotes and sets the step's bounds. Returns each function's variation, by chunk."""
     n, m = len(x), len(dg)
     sums = np.empty(((n + CHUNK - 1) // CHUNK, m + 1))
-    for chunk in prange(len(sums)):  # type: ignore[attr-defined]
+    for chunk in prange(len(sums)):
         first, last = chunk * CHUNK, min(n, (chunk + 1) * CHUNK)
         for j in range(first, last):
             span = high[j] - low[j] if high[j] > low[j] else 1.0
@@ -170,7 +170,7 @@ def _sweep(
     Returns by chunk: in column 0 each function's predicted change, and in the rest minus the dual's Hessian.
     """
     sums = np.empty(((len(x) + CHUNK - 1) // CHUNK, len(weights), len(weights)))
-    for chunk in prange(len(sums)):  # type: ignore[attr-defined]
+    for chunk in prange(len(sums)):
         _chunk(
             np.int64(chunk) * CHUNK,
             x,
@@ -190,7 +190,7 @@ def _sweep(
 
 @njit(cache=True, fastmath=VECTORIZE, error_model="numpy")
 def _chunk(
-    start: int,
+    start: np.int64,
     x: Array,
     df: Array,
     dg: Array,

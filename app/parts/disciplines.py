@@ -43,10 +43,10 @@ class Disciplines(Part):
                         f"'{name}' is already an output of '{self.entries[name][1][1]}'",
                     )
                 self.entries.setdefault(name, (entry, (*key, "outputs", name)))
-        for name, (entry, key) in self.entries.items():
+        for name, (entry, place) in self.entries.items():
             for side, relation, bound in (("low", ">=", entry.low), ("high", "<=", entry.high)):
                 if bound is not None and name.isidentifier():
-                    scope.declare_constraint(f"{name}.{side}", f"{name} {relation} ({bound})", (*key, side))
+                    scope.declare_constraint(f"{name}.{side}", f"{name} {relation} ({bound})", (*place, side))
         self.outputs = {name: output(self, index) for index, name in enumerate(self.entries)}
         if not self.entries:
             scope.mistake(

@@ -87,7 +87,7 @@ class SurfacePart(Part):
         surface, places = self.model(None), self._places(delivery)
         x, warnings = np.array(list(places.values())), []
         shares = _shares(surface)
-        if len(rough := np.flatnonzero(shares > EXACT)):
+        if len(rough := np.flatnonzero(shares > EXACT).tolist()):
             errors = "; ".join(_accuracy(surface, index) for index in rough)
             warnings.append(
                 f"Results and their checks rest on the surface '{self.name}', "

@@ -87,3 +87,10 @@ def test_the_answer_is_the_same_when_points_are_solved_elsewhere(file):
 def test_an_unknown_target_is_a_mistake(file):
     with pytest.raises(InputError, match="no such target"):
         sweep(load(file), [2], Options(), targets=["gg"])
+
+
+def test_a_point_that_leaves_a_surface_says_so(file):
+    overrides = ['surfaces.fit={outputs={s="P"}, ranges={P=[7, 13]}}', 'limit_states.g="A - s"']
+    low, high = sweep(load(file, overrides), [2, 3.5], Options(method="sora"), targets=["g"]).points
+    assert not low.warnings
+    assert "leaves the fitted range" in high.warnings[0]

@@ -7,6 +7,8 @@ import pytest
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
+from betaform.app import run
+from betaform.app.summary import summary_text
 from betaform.optimize import discrete
 from betaform.optimize.outcome import Monitor, Options
 from betaform.optimize.search import optimize
@@ -164,3 +166,9 @@ def test_a_start_at_which_the_model_fails_ends_only_its_own_search():
     found = best(replace(model, at=at), starts=3)
     assert found.design[0] == pytest.approx(8)
     assert found.warnings == ("1 of the 3 starts reached no feasible optimum.",)
+
+
+def test_the_optima_of_a_maximum_are_listed_with_their_own_sign():
+    result = run({"design": {"a": {"low": -1, "high": 2}}, "optimize": {"maximize": "a^2"}}, starts=4)
+    assert [optimum["objective"] for optimum in result.details["optima"]] == [4, 1]
+    assert "2 local optima" in summary_text(result)
