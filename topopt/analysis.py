@@ -75,7 +75,7 @@ class Analysis:
         return model
 
     def tighten(self, solid: Array, extra: float) -> bool:
-        """Lets each relaxed stress rise to the peak of the 0/1 design `solid`, and by the factor `extra` more.
+        """Lets each relaxed stress rise to the peak of the 0/1 design `solid`, times `extra`.
 
         The steps of a 0/1 outline raise its stress above that of the grey design, by a factor that changes
         little as members thicken. Both are taken at the inputs of the latest relaxed design gradient. Says

@@ -133,9 +133,8 @@ class ContinuumModel:
         if response.kind == "carried":
             return (1.0 if self.remnant(response.lost).carried else -1.0), None
         volumes = self.body.domain.volumes
-        if response.kind == "volume_fraction":
-            volumes = volumes / volumes.sum()
-        return float(volumes @ self.density), volumes
+        whole = volumes.sum() if response.kind == "volume_fraction" else 1.0
+        return float(np.sum(volumes * self.density) / whole), volumes / whole
 
     def _alike(self, x: Array) -> Iterator[tuple[Array, Array | slice]]:
         """The rows, in groups that share a stiffness matrix. Those with an undefined input are left out."""

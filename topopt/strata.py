@@ -51,10 +51,10 @@ def stratified(margins: Margins, strata: Sequence[Stratum], settings: Settings) 
             calls = min(settings.max_calls, max(100_000, int(share * settings.max_calls)))
             own = replace(settings, seed=(*settings.seed, attempt, place), cov=cov, max_calls=calls)
             found[place] = simulate(replace(margins, budget=budget), event, own)
-    return replace(_summed(strata, found), calls=margins.tally.calls - before)
+    return replace(_summed(strata, found, settings.cov), calls=margins.tally.calls - before)
 
 
-def _summed(strata: Sequence[Stratum], found: Sequence[Estimate]) -> Estimate:
+def _summed(strata: Sequence[Stratum], found: Sequence[Estimate], cov: float) -> Estimate:
     weights = np.array([stratum.weight for stratum in strata])
     own = np.array([estimate.pf for estimate in found])
     parts = weights * own
@@ -64,6 +64,8 @@ def _summed(strata: Sequence[Stratum], found: Sequence[Estimate]) -> Estimate:
     below, above = (math.hypot(*(weights * (end - own))) for end in ends.T)
     # A state that was hard to simulate matters only if it could hold a notable part of the sum.
     notable = [place for place, high in enumerate(weights * ends[:, 1]) if not high <= 0.01 * pf]
+    if error <= cov * pf:  # then it is of no concern that a state fell short of its own c.o.v.
+        notable = [place for place in notable if found[place].undefined or not found[place].converged]
     slopes = [w * e.sensitivity for w, e in zip(weights, found, strict=True) if e.sensitivity is not None]
     return Estimate(
         pf,

@@ -49,7 +49,7 @@ def review_design(
 ) -> tuple[dict[str, Any], list[str]]:
     """The amounts of material, and a warning if the oversize outruns its model."""
     volumes, surface = model.body.domain.volumes, model.body.surface
-    volume = float(volumes @ model.density)
+    volume = float(np.sum(volumes * model.density))
     entries = {
         "cells": len(volumes),
         "solid_cells": int(np.count_nonzero(model.density)),

@@ -73,3 +73,19 @@ def test_a_staircase_has_about_the_surface_of_its_slope():
 def test_an_oversize_deeper_than_a_cell_is_undefined():
     document = beam(random={"off": {"dist": "normal", "mean": -3, "std": 1}}, continuum={"oversize": "off"})
     assert np.isnan(at_means(document, u="uy(tip)")["u"])
+
+
+def test_a_random_oversize_against_quadrature():
+    def document(offset):
+        return beam(
+            random={"H": None, "off": {"dist": "normal", "mean": 0, "std": 0.15}},
+            continuum={"oversize": offset},
+            loads=[{"at": "tip", "force": [0, "-F"]}],
+            limit_states={"sag": "1.2 + uy(tip)"},
+        )
+
+    points, weights = np.polynomial.hermite_e.hermegauss(15)
+    sags = np.array([-at_means(document(0.15 * float(point)), u="uy(tip)")["u"] for point in points])
+    expected = weights @ norm.sf((10 * 1.2 / sags - 10) / 2) / weights.sum()
+    assert expected > 2 * norm.sf((10 * 1.2 / sags[7] - 10) / 2)
+    assert analyze(load(document("off"))).events["sag"].pf == pytest.approx(expected, rel=0.05)
