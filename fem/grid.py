@@ -51,7 +51,7 @@ class Grid:
     @property
     def spacing(self) -> Array:
         """The edges of a cell."""
-        return np.array(self.size, float) / self.cells
+        return np.asarray(np.divide(self.size, self.cells))
 
     @cached_property
     def points(self) -> Array:

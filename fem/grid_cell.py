@@ -49,10 +49,10 @@ def modal_matrices(spacing: Array, law: tuple[float, float]) -> Array:
     """
     d = len(spacing)
     slopes = modal_slopes(spacing)
-    matrices = np.zeros((3**d, d, 2**d, d, 2**d))
+    matrices: Array = np.zeros((3**d, d, 2**d, d, 2**d))
     for (i, first), (j, second) in product(enumerate(modes(d)), repeat=2):
-        for a, b in product(np.flatnonzero(first), np.flatnonzero(second)):
-            entry = matrices[moment_index(lowered(first, a), lowered(second, b)), :, i, :, j]
+        for a, b in product(np.flatnonzero(first).tolist(), np.flatnonzero(second).tolist()):
+            entry = matrices[moment_index(lowered(first, a), lowered(second, b))][:, i][..., j]
             entry[a, b] += law[0] * slopes[a] * slopes[b]
             entry[b, a] += law[1] * slopes[a] * slopes[b]
             entry += (a == b) * law[1] * slopes[a] ** 2 * np.eye(d)

@@ -66,7 +66,7 @@ class GridElasticity:
     def pack(self, nodal: Array, out: Array | None = None) -> Array:
         """A (nodes, dimension) array as a vector of the lattice."""
         out = self.lattice.zeros() if out is None else out
-        flat = np.require(nodal, float, "CW").reshape(math.prod(self.grid.nodes) * self.grid.dimension)
+        flat = np.require(nodal, float, ("C", "W")).reshape(math.prod(self.grid.nodes) * self.grid.dimension)
         for inner, outer in enumerate(self.axes):
             reorder(flat[outer:], out[inner * self.lattice.length :], self._counts, self._steps)
         return out

@@ -12,11 +12,10 @@ from itertools import product
 from typing import Any
 
 from numba import prange, types
-from numba.extending import intrinsic
 
 from .continuum import Array
 from .grid_cell import Powers, lowered, modes, moment_index, pattern
-from .lanes import FUSE, WIDTH, Lanes, Memory, kernel, shuffle, splat, store
+from .lanes import FUSE, WIDTH, Lanes, Memory, intrinsic, kernel, shuffle, splat, store
 
 Polynomial = dict[Powers, Any]
 

@@ -1,6 +1,7 @@
 """The geometry of one level of the multigrid: all that does not depend on the moduli."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property, reduce
 from itertools import product
 
@@ -47,7 +48,7 @@ class Lattice:
 
     def over_cells(self, flat: Array) -> Array:
         """A view of flat arrays over the cells."""
-        return self.field(flat)[(..., *(slice(count) for count in self.cells))]
+        return self.field(flat)[tuple(map(slice, flat.shape[:-1] + self.cells))]
 
     @cached_property
     def even_table(self) -> Array:
@@ -100,11 +101,15 @@ class Lattice:
         within = np.arange(0, math.prod(self.nodes), self.nodes[-1]).reshape(self.nodes[:-1])
         return np.add.outer(np.arange(self.dimension) * self.length, within)
 
+    def starts_of(self, lines: Sequence[Array]) -> Array:
+        """`line_starts` at the given indices along each axis but the last."""
+        return self.line_starts[np.ix_(np.arange(self.dimension), *lines)]
+
     @cached_property
     def prolong_lines(self) -> Array:
         """The table of `prolong`, with a row for each of this level's lines."""
         sides = [self.parents(np.arange(count), axis) for axis, count in enumerate(self.nodes[:-1])]
-        sources = [self.coarser.line_starts[:, *np.ix_(*parent)] for parent in product(*sides)]
+        sources = [self.coarser.starts_of(parent) for parent in product(*sides)]
         return np.stack([self.line_starts, *sources * (4 // len(sources))], axis=-1).reshape(-1, 5)
 
     @cached_property
@@ -119,6 +124,6 @@ class Lattice:
                 line = np.arange(self.coarser.nodes[axis]) * self.factors[axis] + step
                 lines.append(line.clip(0, self.cells[axis]))
                 shares.append((line == lines[-1]) * (1 - abs(step) / self.factors[axis]))
-            table[..., column] = self.line_starts[:, *np.ix_(*lines)]
+            table[..., column] = self.starts_of(lines)
             table[..., column + 9] = 4 * reduce(np.multiply.outer, shares)
         return table.reshape(-1, 19)

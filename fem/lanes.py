@@ -11,8 +11,8 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import extending, types
+from numba.extending import models, overload, register_model
 from numpy.typing import DTypeLike
 
 from .continuum import Array
@@ -20,6 +20,9 @@ from .continuum import Array
 WIDTH = 16
 FUSE = ("contract",)  # a product and a sum may become one instruction; nothing is reordered
 _INDEX = ir.IntType(32)
+
+# An intrinsic is called without its first parameter, which numba's annotations do not know.
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -45,7 +48,7 @@ class Lanes(types.Type):
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
-        super().__init__(f"Lanes({dtype})")
+        super().__init__(f"Lanes({dtype})")  # type: ignore[no-untyped-call]
 
 
 @register_model(Lanes)

@@ -8,7 +8,7 @@ import numpy as np
 from ..optimize.check import true_offsets
 from ..optimize.checkpoints import nested, part
 from ..optimize.design import DesignModel
-from ..optimize.outcome import Monitor, Options
+from ..optimize.outcome import Iteration, Monitor, Options
 from ..optimize.single_loop import SingleLoop
 from ..reliability.model import Array
 from . import schedule
@@ -17,6 +17,8 @@ from .relaxed import Relaxation
 CHECKPOINT = "topology"
 CORRECT_AT = (0.5, 0.8)  # shares of the run at which `auto` measures the error of the linearized targets
 ROUND_AT = 0.6  # and at which discrete variables take their sizes
+LEAST_CAUTION = 0.05
+THICKER = 0.02  # what each density variable gains when a step is taken back
 RERUNS = 3  # with a tightened stress, if no 0/1 design meets the limits
 RERUN_FROM = 0.65  # the share of the schedule at which a rerun starts; it takes half as many iterations
 
@@ -39,6 +41,9 @@ class Continuation:
         self.rounded = False
         self.reruns, self.rerun_length = 0, max(self.length // 2, 2)
         self.caution = 1.0  # the share of the schedule's move that is taken
+        self.sound = np.full(2, np.inf)  # the cost, violation and variables of the last design that was kept
+        # A violation in beta is so many times as large as one in shares of a limit.
+        self.unit = 5.0 if relaxation.physical.targets and options.method != "deterministic" else 1.0
         self._enter(0)
         self.loop = SingleLoop(relaxation.model(), options)
 
@@ -60,14 +65,18 @@ class Continuation:
                 self._round()
             if any(count == round(share * self.length) for share in CORRECT_AT):
                 self._correct()
+            design = self.loop.design
             iteration = self.loop.step(self.caution * step.move)
-            self._watch(iteration.violation)
+            if self.stress:
+                self._watch(iteration.violation)
+            else:
+                self._guard(design, iteration)
             self.history = np.vstack([self.history, [iteration.cost, iteration.violation]])
             monitor.store(CHECKPOINT, self._state)
             monitor.step(replace(iteration, stage=str(step)))
 
     def tighten(self, solid: Array) -> bool:
-        """Says whether to `finish` once more, as the stress of the 0/1 design `solid` exceeds the grey one's."""
+        """Whether to `finish` again, as the stress of the 0/1 design `solid` exceeds the grey one's."""
         room = len(self.history) + self.rerun_length <= (self.options.max_iterations or np.inf)
         again = room and self.reruns < RERUNS and self.analysis.tighten(solid, 1.02 ** (1 + self.reruns))
         self.reruns += again
@@ -78,10 +87,28 @@ class Continuation:
 
         The gradient of a stress shows only its peak. Long moves would cure that, and thin all the rest.
         """
-        if self.stress and len(self.history):
-            in_beta = self.relaxation.physical.targets and self.options.method != "deterministic"
-            grown = violation > max(self.history[-1, 1], 0) + (0.15 if in_beta else 0.03)
-            self.caution = max(self.caution / 2, 0.05) if grown else min(1.1 * self.caution, 1.0)
+        if len(self.history):
+            self._adapt(violation > max(self.history[-1, 1], 0) + 0.03 * self.unit, 1.1)
+
+    def _guard(self, design: Array, iteration: Iteration) -> None:
+        """Takes back a step that cut a load path: the void has no gradient by which it could grow again.
+
+        The sharper projection alone may have cut it, so the design comes back a little thicker.
+        """
+        cost, violation = self.sound[:2]
+        cut = iteration.violation > max(violation, 0) + 0.3 * self.unit
+        cut |= violation < 0.05 and iteration.cost > cost + abs(cost)
+        if cut and self.caution > LEAST_CAUTION:
+            named = self.relaxation.named
+            thicker = np.minimum(self.sound[2 + named :] + THICKER, 1.0)
+            self.sound = np.concatenate([self.sound[: 2 + named], thicker])
+            self.loop.design = np.concatenate([self.loop.design[:named], thicker])
+        else:
+            self.sound = np.concatenate([[iteration.cost, iteration.violation], design])
+        self._adapt(cut, 1.5)
+
+    def _adapt(self, worse: bool, recovery: float) -> None:
+        self.caution = max(self.caution / 2, LEAST_CAUTION) if worse else min(recovery * self.caution, 1.0)
 
     def _enter(self, count: int) -> schedule.Step:
         progress = count / max(self.length - 1, 1)
@@ -111,18 +138,12 @@ class Continuation:
             self.loop.design, self.rounded = design, True
 
     def _state(self) -> dict[str, Array]:
-        return (
-            {"history": self.history, "reruns": np.array(self.reruns), "caution": np.array(self.caution)}
-            | nested("loop", self.loop.state())
-            | nested("analysis", self.analysis.state())
-        )
+        own = {name: np.asarray(getattr(self, name)) for name in ("history", "sound", "reruns", "caution")}
+        return own | nested("loop", self.loop.state()) | nested("analysis", self.analysis.state())
 
     def _restore(self, state: Mapping[str, Array]) -> None:
-        self.history, self.reruns, self.caution = (
-            state["history"],
-            int(state["reruns"]),
-            float(state["caution"]),
-        )
+        self.history, self.sound = state["history"], state["sound"]
+        self.reruns, self.caution = int(state["reruns"]), float(state["caution"])
         self.loop.restore(part("loop", state))
         if len(self.history) - 1 >= ROUND_AT * (self.length - 1):
             self._round()

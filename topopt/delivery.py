@@ -39,12 +39,18 @@ class Candidates:
     """The level sets of one field, by the number of variables that they make solid."""
 
     def __init__(
-        self, model: DesignModel, options: Options, analysis: Analysis, densities: Densities, variables: Array
+        self,
+        model: DesignModel,
+        options: Options,
+        analysis: Analysis,
+        densities: Densities,
+        variables: Array,
+        gain: float,
     ) -> None:
         self.model, self.options, self.analysis, self.densities = model, options, analysis, densities
         self.named, field = np.split(variables, [len(model.space.names)])
         filtered = densities.filtered(field)
-        self.order = densities.ranked(filtered)
+        self.order = densities.ranked(filtered, gain)
         self.nominal = int(np.count_nonzero(filtered > 0.5))
         self.program = Program.deterministic(model) if options.method == "deterministic" else None
         goals = (
@@ -141,13 +147,9 @@ class Search:
         best, candidates = self._nearest_edge(count), self.candidates
         for _ in range(MOST_SPARED if best.material_costs and self.excess(best) <= 0 else 0):
             # Room to spare beside a candidate that fails: the cells between them are a member's last link.
-            below = max((other for other in candidates.trials if other < best.count), default=None)
-            missed = [] if below is None else self.missed(candidates.trials[below])
-            if (
-                below is None
-                or not len(missed)
-                or np.any((self.offsets - best.shortfalls < candidates.room)[missed])
-            ):
+            below = max((other for other in candidates.trials if other < best.count), default=best.count)
+            missed = self.missed(candidates.trials[below])
+            if not len(missed) or np.any((self.offsets - best.shortfalls < candidates.room)[missed]):
                 break
             candidates.spare(below, best.count)
             best = self._cheapen(best, -1)

@@ -12,7 +12,6 @@ from .filters import DensityFilter
 from .layout import Layout
 
 MOST_POWER = 20.0  # of the soft maximum; exp() of more would drown the void in the FFT's rounding
-RIDGE_GAIN = 2.0
 EDGE_SHARPNESS = 6.0  # enough to fill a ball's rim, where the soft maximum falls short of the true one
 
 
@@ -74,13 +73,12 @@ class Densities:
         cells[self._cells] = values if self._groups is None else values[self._groups]
         return cells
 
-    def ranked(self, filtered: Array) -> Array:
+    def ranked(self, filtered: Array, gain: float) -> Array:
         """The variables in the order in which they turn solid. Those above 1/2 come first.
 
-        The wider neighbourhood breaks ties. With a smallest size, a member's core is a low ridge of the
-        field, which a plain threshold would cut before it thinned the others; so ridges are raised.
+        A thin member is a low ridge of the field, which a plain threshold cuts before it thins the others,
+        and thickens after them. A `gain` raises ridges; one just below 0 only breaks ties.
         """
-        gain = -1e-6 if self._dilation is None else RIDGE_GAIN
         return np.lexsort((gain * self.filtered(filtered) - (1 + gain) * filtered, filtered <= 0.5))
 
     def shape(self, chosen: Array) -> Array:

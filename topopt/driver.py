@@ -1,6 +1,5 @@
 """Topology optimization of a grid or a mesh: the single loop under continuation, delivery, and the check."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +25,9 @@ from .stage import Stage
 METHODS = ("auto", "single-loop", "deterministic")
 SEARCH_TOLERANCE = 1e-6
 CORRECTIONS = 4  # of the targets on 0/1 designs
+RIDGE_GAINS = (-1e-6, 2.0, 20.0)
+SMALL_LOSS = 0.015  # of the objective from grey to 0/1, beyond which other level sets are tried
+LOSS = 0.2  # and beyond which the user is told
 AGREED = 0.002  # in beta
 
 
@@ -59,25 +61,35 @@ def shape(
             while True:
                 run.finish(monitor)
                 analysis.stage = Stage(tolerance=SEARCH_TOLERANCE)
-                candidates = Candidates(model, options, analysis, densities, run.loop.design)
-                search, chosen = _choose(candidates, run.loop.offsets)
-                solid = candidates.design(chosen.count)[len(model.space.names) :]
+                search, chosen = _corrected(*_choose(model, run, densities))
+                solid = search.candidates.design(chosen.count)[len(model.space.names) :]
                 if search.excess(chosen) <= 0 or not run.tighten(solid):
                     break
         finally:
             analysis.stage = Stage()
-        design = candidates.design(chosen.count)
+        design = search.candidates.design(chosen.count)
         # One model serves the cost, the estimates and the check, so its tight solves are made once.
         state = model.at(design)
         outcome = replace(_outcome(search, chosen, run, design, state), search_calls=margins.tally.calls)
         return replace(conclude(replace(model, at=lambda _: state), options, outcome), method=method)
 
 
-def _choose(candidates: Candidates, offsets: Mapping[str, float]) -> tuple[Search, Trial]:
-    """The best candidate, with the targets corrected until the simulation of that one agrees."""
+def _choose(model: DesignModel, run: Continuation, densities: Densities) -> tuple[Search, Trial]:
+    """The best of the plain level sets or, if that falls short, of those that favour thin members."""
+    grey, found = run.history[-1, 0] if len(run.history) else np.inf, []
+    for gain in RIDGE_GAINS[: 1 if run.stress else None]:  # a gain digs out inner corners, where stress peaks
+        candidates = Candidates(model, run.options, run.analysis, densities, run.loop.design, gain)
+        search = Search(candidates, run.loop.offsets)
+        found.append((search, chosen := search.best(candidates.nominal)))
+        if search.excess(chosen) <= 0 and chosen.cost - grey <= SMALL_LOSS * abs(grey):
+            break
+    return min(found, key=lambda pair: (max(pair[0].excess(pair[1]), 0), pair[1].cost))
+
+
+def _corrected(search: Search, chosen: Trial) -> tuple[Search, Trial]:
+    """Chooses again with the targets corrected, until the simulation of the chosen candidate agrees."""
+    candidates = search.candidates
     model, options = candidates.model, candidates.options
-    search = Search(candidates, offsets)
-    chosen = search.best(candidates.nominal)
     for _ in range(CORRECTIONS if corrects(model, options) and chosen.cost < np.inf else 0):
         options.settings.progress("correcting the targets by simulation")
         margins = model.at(candidates.design(chosen.count)).margins
@@ -96,12 +108,14 @@ def _outcome(search: Search, chosen: Trial, run: Continuation, design: Array, st
     model, options = search.candidates.model, search.candidates.options
     cost = state.cost(risks(model, state.margins, options)).value
     count = len(run.history)
-    facts = {"candidates": search.candidates.judged, "grey_cost": run.history[-1, 0] if count else cost}
+    grey = float(run.history[-1, 0]) if count else cost
+    facts = {"candidates": search.candidates.judged, "grey_cost": grey}
     outcome = Outcome(design, cost, "not_verified", options.method, count, details={"topology": facts})
     if model.targets and options.method != "deterministic" and not corrects(model, options):
         outcome = replace(
             outcome, estimates=linear_estimates(state.margins, model.targets, estimator(options))
         )
+    warnings, status = [], outcome.status
     if search.excess(chosen) > 0:
         missed, first = search.missed(chosen), len(model.constraint_names)
         names = search.candidates.conditions
@@ -110,14 +124,17 @@ def _outcome(search: Search, chosen: Trial, run: Continuation, design: Array, st
             "constraints": [names[row] for row in missed if row < first],
             "bounds": [],
         }
-        stranded = run.analysis.unsupported(design[len(model.space.names) :] > 0)
-        details = {**outcome.details, "obstacles": found}
-        return replace(
-            outcome, status="infeasible", warnings=(*stranded, obstacle_warning(found)), details=details
+        warnings = [*run.analysis.unsupported(design[len(model.space.names) :] > 0), obstacle_warning(found)]
+        status, outcome = "infeasible", replace(outcome, details={**outcome.details, "obstacles": found})
+    elif cost > grey + LOSS * abs(grey):
+        warnings.append(
+            f"The 0/1 design ({abs(cost):.4g}) is much worse than the grey one ({abs(grey):.4g}), whose "
+            "members are thinner than the cells or min_size allow. Refine the cells or allow more material."
         )
     if 0 < count < run.full_length:
-        warning = f"max_iterations cut the continuation from {run.full_length} iterations to {count}"
-        if not run.settled:
-            return replace(outcome, status="not_converged", warnings=(f"{warning}, and it did not settle.",))
-        return replace(outcome, warnings=(f"{warning}; a longer run may find a better design.",))
-    return outcome
+        status = status if run.settled else "not_converged"
+        end = "a longer run may find a better design" if run.settled else "it did not settle"
+        warnings.append(
+            f"max_iterations cut the continuation from {run.full_length} steps to {count}; {end}."
+        )
+    return replace(outcome, status=status, warnings=tuple(warnings))

@@ -54,11 +54,11 @@ def ball_sum(domain: Domain, radius: float) -> Map:
 
 
 def _cone(distances: Array) -> Array:
-    return np.maximum(1 - distances, 0)
+    return np.clip(1 - distances, 0, 1)
 
 
 def _flat(distances: Array) -> Array:
-    return 1.0 * (distances <= 1)
+    return np.where(distances <= 1, 1.0, 0.0)
 
 
 def _on_grid(grid: Grid, radius: float, weight: Map) -> Map:

@@ -111,10 +111,19 @@ def test_least_compliance_uses_all_the_material_and_obeys_the_controls():
 
 
 def test_members_keep_the_smallest_size():
-    thin, thick = (shaped(beam(*size)).design.reshape(36, 12) > 0 for size in ([], ["topology.min_size=12"]))
+    finer = ["continuum.grid=[60, 20]", "topology.filter_radius=4"]
+    thin, thick = (shaped(beam(*finer, *size)) for size in ([], ["topology.min_size=7.5"]))
+    assert thick.status == "verified"
+    assert thick.cost < 1.2 * thin.cost
+    thin, thick = (outcome.design.reshape(60, 20) > 0 for outcome in (thin, thick))
     assert (ndimage.binary_opening(thin, np.ones((3, 3))) != thin).sum() > 10
     np.testing.assert_array_equal(ndimage.binary_opening(thick, np.ones((3, 3))), thick)
     assert thick.mean() <= 0.5
+
+
+def test_a_size_that_leaves_too_little_material_is_not_passed_over_in_silence():
+    outcome = shaped(beam("topology.min_size=12"))
+    assert outcome.status == "infeasible" or "worse than the grey" in outcome.warnings[0]
 
 
 def test_the_units_do_not_matter():
