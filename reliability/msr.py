@@ -214,7 +214,7 @@ def make_plan(
             return Plan(reduction, rule, complement, method), found
 
 
-def turning_gradient(plan: Plan, system: LinearSystem) -> Array:
+def turning_gradient(plan: Plan, system: LinearSystem, limit: float = _MAX_TURNING_COST) -> Array:
     """d pf / d alpha, each row at right angles to its alpha.
 
     By Plackett's identity d pf / d rho_ij is the Hessian in beta, so the result is that Hessian times
@@ -224,10 +224,10 @@ def turning_gradient(plan: Plan, system: LinearSystem) -> Array:
     beta, alpha = system.beta[rows], system.alpha[rows]
     if len(rows) < 2:
         return np.zeros_like(system.alpha)
-    if (cost := 2 * min(alpha.shape) * rule.cost) > _MAX_TURNING_COST:
+    if (cost := 2 * min(alpha.shape) * rule.cost) > limit:
         raise NotApplicable(
             f"the derivatives in the correlations of {len(rows)} components need {cost:.0e} operations, "
-            f"and the limit is {_MAX_TURNING_COST:.0e}"
+            f"and the limit is {limit:.0e}"
         )
     axes, centre = principal_axes(alpha), rule.integrate(beta).gradient[:, None]
     ahead, behind = (

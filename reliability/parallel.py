@@ -67,7 +67,8 @@ def approximate_event(event: Event, beta: Array, alpha: Array, method: str) -> S
     if method.startswith("scm") and plain and appearances(event) == len(beta) <= MAX_COMPONENTS:
         index, gradient = compound_event(event, beta, rho, method == "scm-modified")
         return SystemProbability(float(ndtr(-index)), gradient, method=method, survival=float(ndtr(index)))
-    diagram = build_diagram(event)
+    if (diagram := build_diagram(event)).size == 0:
+        return SystemProbability(float(diagram.root), np.zeros(len(beta)), method=method)
     if (
         complement := diagram.count_paths() > 1
         and (other := build_diagram(negation(event))).count_paths() == 1

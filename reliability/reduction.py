@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
+from .diagram import build_diagram
 from .events import AtLeast, Component, Event, Not, children, components, fold, margin, substitute
-from .linear import LinearSystem, correlation
+from .linear import LinearSystem, NotApplicable, correlation
 from .model import Array
 
 NEGLIGIBLE = 1e-7  # the share of the probability that all dropped components together may have
@@ -21,6 +22,7 @@ class Reduction:
     rows: Array
     source: Array  # for each row of the full system, the component that stands for it, or -1
     sign: Array  # -1 where it is that component's complement
+    share: Array  # its part of that component's derivatives
     dropped: Array  # the rows taken to be in their likelier state
     beta: Array  # of the full system
 
@@ -35,11 +37,11 @@ class Reduction:
         return bool(np.all(np.abs((self.sign * beta)[kept] - beta[self.rows][self.source[kept]]) <= _SAME))
 
     def expand(self, gradient: Array) -> Array:
-        """A gradient for the full system. Repeated components share theirs equally."""
+        """A gradient for the full system."""
         kept = self.source >= 0
         full = np.zeros((*gradient.shape[1:], len(self.source)))
-        full[..., kept] = (gradient.T / np.bincount(self.source[kept]))[..., self.source[kept]]
-        return np.asarray(full * self.sign).T
+        full[..., kept] = gradient.T[..., self.source[kept]]
+        return np.asarray(full * self.sign * self.share).T
 
 
 def _rows_of(event: Event, system: LinearSystem) -> dict[int, int]:
@@ -61,6 +63,32 @@ def _rows_of(event: Event, system: LinearSystem) -> dict[int, int]:
 def governing_beta(event: Event, system: LinearSystem) -> float:
     """The event's index if its components were fully correlated: a cheap first idea of it."""
     return float(margin(event, system.beta[None, :], _rows_of(event, system))[0])
+
+
+def _shares(event: Event | bool, system: LinearSystem, leader: Array, sign: Array) -> Array:
+    """How components with one plane divide its derivative: by how often each decides the event there.
+
+    Two limit states can coincide at one design, such as a start with equal sizes, and yet play different
+    parts. The sum is exact. For the split, the others count as independent on the plane.
+    """
+    share = 1 / np.bincount(leader)[leader]
+    if isinstance(event, bool):
+        return share
+    try:
+        diagram = build_diagram(event)
+    except NotApplicable:
+        return share
+    rows = np.array(diagram.indices)
+    planes, column = np.unique(leader[rows], return_inverse=True)
+    rho = system.alpha[rows] @ system.alpha[planes].T
+    z = (system.beta[rows, None] - rho * system.beta[planes]) / np.sqrt(np.maximum(1 - rho**2, 1e-16))
+    z[np.arange(len(rows)), column] = 0.0
+    decides = sign[rows] * diagram.derivatives(ndtr(-z), ndtr(z))[1][np.arange(len(rows)), column]
+    total, size = np.bincount(column, decides)[column], np.bincount(column, np.abs(decides))[column]
+    clear = np.abs(total) > 0.01 * size
+    share[np.isin(leader, leader[rows[clear]])] = 0.0
+    share[rows[clear]] = decides[clear] / total[clear]
+    return share
 
 
 def reduce_system(event: Event, system: LinearSystem, scale: float) -> Reduction:
@@ -112,4 +140,11 @@ def reduce_system(event: Event, system: LinearSystem, scale: float) -> Reduction
         simple = substitute(simple, lambda component: renamed[component.index])
     number = np.full(len(beta), -1)
     number[rows] = np.arange(len(rows))
-    return Reduction(simple, np.array(rows, int), number[leader], sign, used[small], np.array(beta))
+    share = np.ones(len(beta))
+    if len(leaves) < len(kept):
+        apart = {int(row): Component(int(row), "") for row in kept}
+        unmerged = substitute(
+            event, lambda part: apart.get(row := position[part.index], bool(beta[row] <= 0))
+        )
+        share = _shares(unmerged, system, leader, sign)
+    return Reduction(simple, np.array(rows, int), number[leader], sign, share, used[small], np.array(beta))

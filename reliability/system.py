@@ -19,9 +19,11 @@ from .msr import PLANNERS, TOLERANCE, Plan, make_plan, turning_gradient
 from .parallel import APPROXIMATIONS, approximate_event
 from .reduction import NEGLIGIBLE, governing_beta, reduce_system
 from .series_parallel import joint_point_estimate
-from .turning import as_joint, design_gradient
+from .turning import as_joint, design_gradient, plane_misfit
 
 LINEAR_METHODS = (*PLANNERS, *APPROXIMATIONS, *BOUNDS)
+_POOR = 0.2  # the change of pf from the limit states' curvature at which a warning is due
+_CHECK_COST = 1e7
 _CLOSE = 0.05  # an approximation that is further than this from the integral says so
 _HELD_RANGE = 0.5  # how far a beta may move before the points are placed anew
 
@@ -145,8 +147,12 @@ def linear_estimate(
     event: Event,
     settings: Settings,
     points: Sequence[DesignPoint] | None = None,
+    checked: bool = True,
 ) -> Estimate:
-    """FORM on each component, unless `points` holds its design point, and then the system method."""
+    """FORM on each component, unless `points` holds its design point, and then the system method.
+
+    If `checked`, the planes are held against the limit states where the event occurs.
+    """
     before = margins.tally.calls
     known = {point.index: point for point in points or ()}
     indices = components(event)
@@ -181,6 +187,8 @@ def linear_estimate(
         return failure(str(refusal))
     if rough := [margins.names[index] for index in indices if index in margins.rough]:
         warnings.append(f"a tangent plane is a poor stand-in for {', '.join(rough)}, which can jump")
+    if checked and margins.budget is None and result.pf > 0:
+        warnings += _poor_planes(margins, event, system, used)
     sensitivity = None
     if settings.sensitivity:
         turning = None
@@ -202,6 +210,29 @@ def linear_estimate(
         warnings=tuple(warnings),
         details=details,
     )
+
+
+def _poor_planes(
+    margins: Margins, event: Event, system: LinearSystem, points: list[DesignPoint]
+) -> list[str]:
+    """A warning if curved limit states have left their planes where the event occurs."""
+    if all(part.k == 1 if isinstance(part, AtLeast) else isinstance(part, Component) for part in walk(event)):
+        return []  # a series system fails at its components' own design points
+    try:
+        plan, found = make_plan(event, system, tolerance=10 * TOLERANCE)
+        turning = turning_gradient(plan, system, _CHECK_COST)
+    except NotApplicable:
+        return []
+    misfit = plane_misfit(margins, points, (result := plan.probability(found)).gradient, turning)
+    if misfit.sum() <= _POOR * result.pf:
+        return []
+    names = ", ".join(
+        margins.names[p.index] for p, one in zip(points, misfit, strict=True) if one > misfit.max() / 10
+    )
+    return [
+        f"where the event occurs, the planes at the design points miss {names}, so pf may be "
+        f"off by {min(misfit.sum() / result.pf, 9.99):.0%} or more: use joint-point or auto"
+    ]
 
 
 def _sensitivity(

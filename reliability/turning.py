@@ -11,6 +11,8 @@ solve whatever the number of design variables, and Hessians are needed only as p
 differences of gradients.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .form import DesignPoint
@@ -71,3 +73,20 @@ def design_gradient(margins: Margins, point: JointPoint, w: Array, v: Array) -> 
     weights = w.copy()
     weights[active] += residual @ inverse
     return np.asarray(size * ((signs * weights / slope) @ plain + along(c - np.outer(mu, p), True)))
+
+
+def plane_misfit(margins: Margins, points: Sequence[DesignPoint], gradient: Array, turning: Array) -> Array:
+    """For each component, the change of pf if its plane went through the true surface where it matters.
+
+    That place is the centroid of the part of the plane which bounds the event, and d pf / d alpha is
+    -(d pf / d beta) times the centroid. In a parallel system it is far from the component's own design point.
+    """
+    size = np.abs(gradient)
+    rows = np.flatnonzero((size > 0.01 * size.max()) & (np.linalg.norm(turning, axis=1) < 40 * size))
+    misfit = np.zeros(len(points))
+    if len(rows):
+        u = np.array([points[row].u for row in rows]) - turning[rows] / gradient[rows, None]
+        found = margins.gradients(u, [points[row].index for row in rows])
+        slopes = np.maximum(np.linalg.norm(found.inputs, axis=1), [points[row].slope for row in rows])
+        misfit[rows] = size[rows] * np.nan_to_num(np.abs(found.values) / slopes)
+    return misfit

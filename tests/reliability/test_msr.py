@@ -226,6 +226,19 @@ def test_duplicates_opposites_and_certain_components():
     )
 
 
+def test_components_on_one_plane_keep_their_own_parts_of_the_gradient():
+    a, twin, b, c = parts(4)
+    event, system = any_of(all_of(a, b), all_of(twin, c)), linear([2, 2, 0, 2], np.eye(3)[[0, 0, 1, 2]])
+    claimed = system_probability(event, system).gradient
+    assert_derivative(
+        lambda beta: system_probability(event, replace(system, beta=beta)).pf,
+        system.beta,
+        claimed,
+        1e-3,
+        1e-4,
+    )
+
+
 def test_a_negligible_component_is_taken_back_when_the_event_is_rarer():
     a, b, c = parts(3)
     system = linear([3, 3, 10], [[1, 0], [-1, 1e-3], [0, 1]])

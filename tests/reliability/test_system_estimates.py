@@ -174,3 +174,19 @@ def test_a_dear_model_spends_no_calls_on_second_derivatives():
         SYSTEM_METHODS["msr"](dear, event, Settings(sensitivity=asked), None) for asked in (False, True)
     )
     assert more.calls == plain.calls + 3
+
+
+@pytest.mark.parametrize("method", ["msr", "lp-bounds"])
+def test_planes_that_miss_the_event_are_reported(method):
+    (warning,) = estimate(problem(CURVED, CUT_SETS), [1.5, 1.5], method).warnings
+    assert "miss g1, g3," in warning
+    straight = CURVED | {"g1": "d1 - u1 + 0.25 * u2", "g3": "d2 - u3 + 0.002 * u1**2"}
+    assert not estimate(problem(straight, CUT_SETS), [1.5, 1.5], method).warnings
+
+
+@pytest.mark.parametrize("method", SYSTEM_METHODS)
+@pytest.mark.parametrize(("event", "pf"), [("any(g2, not(g2), g4)", 1), ("all(g2, not(g2), g4)", 0)])
+def test_events_that_are_certain(method, event, pf):
+    found = estimate(problem(CURVED, event), [1.5, 1.5], method, sensitivity=True)
+    low, high = found.bounds or (found.pf, found.pf)
+    assert low - 1e-12 <= pf <= high + 1e-12
