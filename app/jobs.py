@@ -160,7 +160,8 @@ def design_options(
             raise InputError("--method collaborative needs a file with [disciplines], and without [topology]")
         if problem.objective.risks or (problem.targets and not problem.random.laws):
             raise InputError(
-                "--method collaborative takes no pf(...) in the objective, and no targets without random variables. Use sora."
+                "--method collaborative takes no pf(...) in the objective, "
+                "and no targets without random variables. Use sora."
             )
     return Options(
         method=method,

@@ -30,6 +30,8 @@ NODES, DEAR_NODES = 1000, 40
 ITERATIONS = 20_000  # and the most iterations of them all
 # The relaxations aim this far below each target's beta, as FORM's error changes with the design.
 SLACK = 0.02
+# Around the continuous optimum, the most designs that are priced, and that are then simulated.
+NEARBY, NEARBY_TRIED = 2000, 100
 
 
 class _Sizes:
@@ -126,7 +128,7 @@ def discrete_search(
     warnings: list[str] = []
     closest = None
     if priced and count <= (SEARCHED if dear else SORTED):
-        _in_order_of_cost(sizes, screen=by_simulation and not dear)
+        _in_order_of_cost(sizes, 0 * sizes.counts, sizes.counts - 1, screen=by_simulation and not dear)
     elif count <= SEARCHED and not dear:
         every = list(itertools.product(*map(range, sizes.counts)))
         held = [sizes.within(model, np.array(picks), np.array(picks)) for picks in every]
@@ -141,6 +143,8 @@ def discrete_search(
         )
         bound = _branch_and_bound(sizes, closest, by_simulation and not dear, NODES if cheap else DEAR_NODES)
         details |= {"method": "branch and bound", "complete": bound is None}
+        if priced and by_simulation and not dear and model.targets and succeeded(closest):
+            _around(sizes, closest)
         if bound is not None and sizes.best is not None:
             _trim(sizes)
             warnings.append(
@@ -187,13 +191,27 @@ def _failure(sizes: _Sizes, relaxed: Outcome, complete: bool) -> Outcome:
     )
 
 
-def _in_order_of_cost(sizes: _Sizes, screen: bool) -> None:
-    """The first feasible design in order of cost is the optimum."""
-    every = [np.array(picks) for picks in itertools.product(*map(range, sizes.counts))]
+def _in_order_of_cost(
+    sizes: _Sizes, first: Array, last: Array, screen: bool, floor: float = -math.inf, limit: int | None = None
+) -> None:
+    """The first feasible design of a box, in order of cost from `floor` up, is its optimum."""
+    every = [np.array(picks) for picks in itertools.product(*map(range, first, last + 1))]
     costs = np.array([_price(sizes, picks) for picks in every])
-    for index in np.argsort(costs, kind="stable")[: np.isfinite(costs).sum()]:
+    order = np.argsort(costs, kind="stable")
+    for index in order[(costs[order] >= floor) & (costs[order] < sizes.ceiling)][:limit]:
         picks = every[index]
         if not (screen and _hopeless(sizes, picks)) and sizes.judge(picks, sizes.start):
+            return
+
+
+def _around(sizes: _Sizes, root: Outcome) -> None:
+    """Tries the designs around the true continuous optimum, which FORM's bounds may have cut off."""
+    position = sizes.positions(root.design)
+    for radius in (8, 4, 2, 1, 0):
+        first = np.maximum(np.floor(position + 1e-6).astype(int) - radius, 0)
+        last = np.minimum(np.ceil(position - 1e-6).astype(int) + radius, sizes.counts - 1)
+        if math.prod((last - first + 1).tolist()) <= NEARBY:
+            _in_order_of_cost(sizes, first, last, True, root.cost - 1e-3 * abs(root.cost), NEARBY_TRIED)
             return
 
 

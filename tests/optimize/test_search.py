@@ -14,7 +14,7 @@ from betaform.optimize.outcome import Monitor, Options
 from betaform.optimize.search import optimize
 from betaform.reliability.estimate import Settings
 from betaform.reliability.model import ModelError
-from support.targets import model_of
+from support.targets import above, in_the_plane, model_of
 
 SIZES = [1.0, 1.3, 1.7, 2.2, 2.8, 3.5, 4.4]
 WEIGHTS = np.array([1.0, 1.7, 2.9])
@@ -172,3 +172,17 @@ def test_the_optima_of_a_maximum_are_listed_with_their_own_sign():
     result = run({"design": {"a": {"low": -1, "high": 2}}, "optimize": {"maximize": "a^2"}}, starts=4)
     assert [optimum["objective"] for optimum in result.details["optima"]] == [4, 1]
     assert "2 local optima" in summary_text(result)
+
+
+def test_branch_and_bound_where_the_error_of_form_changes_with_the_design(monkeypatch):
+    monkeypatch.setattr(discrete, "SORTED", 0)
+    monkeypatch.setattr(discrete, "SEARCHED", 0)
+    listed = {"d1": [3.0, 3.25, 3.5, 3.75], "d2": [2.5, 3.25, 4.0, 5.0, 6.0, 7.0]}
+    problem = in_the_plane({"g": "d1 - u2 - 0.6 * u1^2 / d2"}, "d1 + 0.07 * d2", {"g": 1e-3})
+    problem["design"] = {name: {"choices": sizes} for name, sizes in listed.items()}
+    safe = [
+        d
+        for d in itertools.product(*listed.values())
+        if above(lambda u, d=d: d[0] - 0.6 * u * u / d[1]) <= 1e-3
+    ]
+    assert tuple(best(model_of(problem)).design) == min(safe, key=lambda d: d[0] + 0.07 * d[1])
