@@ -37,7 +37,8 @@ def by_surrogate(
     """
     members = {name: set(components(event)) for name, event in events.items()}
     which = sorted(set().union(*members.values()))
-    learner, planes, found = Learner(margins, which), None, {}
+    learner, planes = Learner(margins, which), None
+    found: dict[str, Estimate] = {}
     limit, price = allowance(margins, settings), margins.size + 1
     small = margins.size <= MOST_VARIABLES and len(which) <= MOST_MODELS
     affordable = 0.6 * limit >= price * (1 + 2 * len(which))

@@ -90,7 +90,7 @@ def descend(margins: Margins, which: Array, start: Array, rounds: int = ROUNDS, 
     count = len(which)
     gain, fraction, beyond = np.ones(count), np.ones(count), np.zeros(count, int)
     last_square, last_value = np.zeros(count), np.zeros(count)
-    rows = np.flatnonzero(trail.slope > 0)
+    rows: Array = np.flatnonzero(trail.slope > 0)
     for left in range(rounds, -1, -1):
         u, value, alpha, slope = trail.u[rows], trail.value[rows], trail.alpha[rows], trail.slope[rows]
         gap, height, square = value / slope, dot(alpha, u), dot(u, u)
@@ -173,7 +173,7 @@ def circle(margins: Margins, which: Array, betas: Array, start: Array) -> Trail:
     sign, radius = np.sign(betas), np.abs(betas)
     gain, fraction = np.full(len(which), np.nan), np.ones(len(which))
     trail.converged[:] = (radius == 0) & ~np.isnan(trail.value)
-    rows = np.flatnonzero((trail.slope > 0) & (radius > 0))
+    rows: Array = np.flatnonzero((trail.slope > 0) & (radius > 0))
     for left in range(ROUNDS, -1, -1):
         v, downhill = trail.u[rows] / radius[rows, None], sign[rows, None] * trail.alpha[rows]
         facing = dot(v, downhill)

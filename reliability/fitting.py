@@ -26,7 +26,7 @@ def tempered(log_weights: Array, wanted: float) -> Array:
         if effective(np.exp(logs)) >= min(wanted, len(logs) / 2):
             break
         logs = 0.8 * logs
-    return np.exp(np.maximum(logs, -200))
+    return np.asarray(np.exp(np.maximum(logs, -200)))
 
 
 def fit(u: Array, weights: Array, worth: float = 1.0, shaped: bool = True) -> Mixture:
@@ -35,7 +35,8 @@ def fit(u: Array, weights: Array, worth: float = 1.0, shaped: bool = True) -> Mi
     A standard normal variable confined to a convex set has no variance above 1. So a cluster that has one
     spans several modes or a bend, and is cut across that direction.
     """
-    clusters, open_ = [], [np.arange(len(u))]
+    clusters: list[Array] = []
+    open_: list[Array] = [np.arange(len(u))]
     while open_:
         rows = open_.pop(0)
         side = _cut(u[rows], weights[rows], worth) if len(clusters) + len(open_) + 1 < MOST_PARTS else None

@@ -73,12 +73,12 @@ def _from_origin(margins: Margins, indices: Array) -> list[DesignPoint]:
     if not trail.converged.all():
         settled = _recover(margins, indices, trail)
     points = as_points(indices, trail)
-    for row in np.flatnonzero(~trail.converged):
+    for row in np.flatnonzero(~trail.converged).tolist():
         point = points[row]
         alpha = point.alpha if point.slope > 0 else np.eye(1, margins.size)[0]
         if row in settled:
             beta = np.inf if trail.first[row] > 0 else -np.inf
-            points[row] = DesignPoint(point.index, point.u, beta, alpha, point.slope, True, settled[int(row)])
+            points[row] = DesignPoint(point.index, point.u, beta, alpha, point.slope, True, settled[row])
         else:
             beta = point.beta if np.isfinite(point.beta) else np.nan
             points[row] = DesignPoint(point.index, point.u, beta, alpha, point.slope, False, _why(trail, row))

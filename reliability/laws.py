@@ -39,7 +39,7 @@ def by_tail(u: Array, lower: Callable[..., Array], upper: Callable[..., Array], 
 
 def from_tails(cdf: Array, survival: Array) -> Array:
     """u from whichever of the two probabilities is the more exact."""
-    return np.where(cdf < survival, special.ndtri(cdf), -special.ndtri(survival))
+    return np.asarray(np.where(cdf < survival, special.ndtri(cdf), -special.ndtri(survival)))
 
 
 def _loglog(u: Array) -> Array:
@@ -58,7 +58,7 @@ def _loglog_rate(u: Array) -> Array:
 
 
 def _from_loglog(w: Array) -> Array:
-    return np.where(w < -40, -special.ndtri_exp(np.minimum(w, 0)), special.ndtri_exp(-np.exp(w)))
+    return np.asarray(np.where(w < -40, -special.ndtri_exp(np.minimum(w, 0)), special.ndtri_exp(-np.exp(w))))
 
 
 def _quantile_slope(u: Array, log_pdf: Array) -> Array:
@@ -79,7 +79,7 @@ def _beta_lower(a: Array, b: Array, p: Array) -> Array:
     """The lower quantile. Deep in the tail scipy's search gives up, and the leading term is exact."""
     leading = np.exp((np.log(p) + np.log(a) + special.betaln(a, b)) / a)
     exact = leading * (a + b) < 1e-15
-    return np.where(exact, leading, special.betaincinv(a, b, np.where(exact, 0.5, p)))
+    return np.asarray(np.where(exact, leading, special.betaincinv(a, b, np.where(exact, 0.5, p))))
 
 
 def _beta(u: Array, a: Array, b: Array) -> Array:

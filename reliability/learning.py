@@ -68,7 +68,7 @@ class Learner:
     def near_undefined(self, u: Array, which: Array) -> Array:
         """Whether the known point nearest each row gave NaN."""
         nearest = (2 * u @ self.u.T - (self.u**2).sum(axis=1)).argmax(axis=1)
-        return np.asarray(np.isnan(self.g[:, [self.which.index(i) for i in which]]).any(axis=1)[nearest])
+        return np.asarray(np.isnan(self.g[nearest][:, [self.which.index(i) for i in which]]).any(axis=1))
 
     def _margins(self, failure: Failure, u: Array) -> tuple[Array, Array, Array]:
         """The event's margin: at the least, as predicted, and at the most."""

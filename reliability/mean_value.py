@@ -69,7 +69,7 @@ def at_means(margins: Margins, which: Indices) -> Margins:
     if variables.mean_slopes is not None and variables.std_slopes is not None:
         slopes = {"mean": variables.mean_slopes, "std": variables.std_slopes}
     rows = {int(index): row for row, index in enumerate(which)}
-    finite = np.isfinite(found.inputs).all(axis=1)
+    finite = np.asarray(np.isfinite(found.inputs).all(axis=1))
     planes = np.where(finite, found.values, np.nan), np.where(finite[:, None], found.inputs, 0.0)
     model = _AtMeans(margins.names, rows, *planes, variables.means, margins)
     return Margins(model, RandomVector(normal, variables.correlation, slopes), Tally())

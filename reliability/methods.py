@@ -13,7 +13,7 @@ from .failure import Failure
 from .margins import Margins
 from .modes import Atlas
 from .pathwise import design_count
-from .samplers import MINOR, SAMPLERS, sampled
+from .samplers import MINOR, SAMPLERS, judged, sampled
 from .sampling import conclude, sums_of
 from .survey import survey
 from .system import SYSTEM_METHODS
@@ -78,20 +78,20 @@ def _simulated(
     found = {name: replace(result, calls=share) for name, result in found.items()}
     parts = {name: set(components(event)) for name, event in events.items()}
     rest = sorted((name for name in events if name not in found), key=lambda name: -len(parts[name]))
-    systems: list[tuple[set[int], float]] = []
-    for name in rest:
+    for number, name in enumerate(rest):
         settings.progress(f"{name or 'the event'}: {method}")
-        before, failure = margins.tally.calls, Failure(margins, events[name])
-        whole = max((pf for members, pf in systems if parts[name] < members), default=None)
-        own = settings
-        if whole is not None or len(rest) > 20:  # the parts of a system share one allowance
+        before, own = margins.tally.calls, settings
+        if number and is_member(events[name]):  # the members share one allowance
             own = replace(
-                settings, max_calls=min(settings.max_calls, max(settings.max_calls // len(rest), 100_000))
+                settings, max_calls=min(settings.max_calls, max(settings.max_calls // len(rest), 200_000))
             )
-        result = sampled(failure, atlas, method, own, negligible=MINOR * (whole or 0.0))
+        result = sampled(Failure(margins, events[name]), atlas, method, own)
         found[name] = replace(result, calls=margins.tally.calls - before)
-        if len(parts[name]) > 1:
-            systems.append((parts[name], result.pf))
+    minor = MINOR * max(result.pf for result in found.values())
+    for name in rest:
+        found[name] = judged(
+            found[name], settings, margins.budget is not None, minor * is_member(events[name])
+        )
     guided, modes = method in ("auto", "importance"), {}
     members = {name: parts[name] for name, event in events.items() if is_member(event)}
     if not guided and margins.budget is None:

@@ -108,7 +108,7 @@ def mixture(parts: Sequence[Gaussian], shares: Sequence[float] | Array) -> Mixtu
     """A mixture with these relative shares; parts with next to none are left out."""
     weights = np.asarray(shares, float)
     kept = np.flatnonzero(weights > 1e-7 * weights.sum())
-    return Mixture(tuple(parts[k] for k in kept), weights[kept] / weights[kept].sum())
+    return Mixture(tuple(parts[k] for k in kept.tolist()), weights[kept] / weights[kept].sum())
 
 
 def blend(*weighted: tuple[float, Mixture | None]) -> Mixture:

@@ -1,4 +1,4 @@
-"""The simulation methods by name, with what they all add: the sensitivity, and a verdict on the error."""
+"""The simulation methods by name, with their sensitivities, and the verdict on their error."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,7 +15,7 @@ from .sampling import allowance, plain
 from .simulation import UNSEEN, Simulated, fresh, rare, simulation
 from .subset import explore, repeat
 
-MINOR = 1e-4  # a part of a system that is this much less likely than the system may be known roughly
+MINOR = 0.01  # a member this much less likely than the likeliest event may be known roughly
 USABLE = 0.025  # at this c.o.v. the 95 % interval is 5 % wide on each side
 Sampler = Callable[[Failure, Atlas, Settings, int], Simulated]
 
@@ -75,14 +75,12 @@ SAMPLERS: dict[str, Sampler] = {
 }
 
 
-def sampled(
-    failure: Failure, atlas: Atlas, method: str, settings: Settings, negligible: float = 0.0
-) -> Estimate:
-    """The estimate of one of `SAMPLERS`. A pf that is surely below `negligible` may be rough."""
+def sampled(failure: Failure, atlas: Atlas, method: str, settings: Settings) -> Estimate:
+    """The estimate of one of `SAMPLERS`, not yet `judged`."""
     tally, limit = failure.margins.tally, allowance(failure.margins, settings)
     end = tally.calls + limit
     run = SAMPLERS[method](failure, atlas, settings, max(1, limit - limit // 5 * settings.sensitivity))
-    found = judged(run.estimate, settings, failure.margins.budget is not None, negligible)
+    found = run.estimate
     if settings.sensitivity and found.sensitivity is None and (run.density is not None or not run.pf):
         density = run.density or Standard(failure.size)
         slopes = pathwise(

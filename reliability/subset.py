@@ -83,7 +83,7 @@ def rewidth(widths: Array, before: Array, seeds: Array) -> Array:
 
 def deviations(seeds: Array) -> Array:
     # Few seeds, or many of one family, understate the spread; only a marked narrowing is believed.
-    return np.clip(2 * seeds.std(axis=0), 1e-9 if len(seeds) > 20 else 0.3, 1.0)
+    return np.asarray(np.clip(2 * seeds.std(axis=0), 1e-9 if len(seeds) > 20 else 0.3, 1.0))
 
 
 def levels(failure: Failure, rng: np.random.Generator, rows: int, floor: float = 0.0) -> Iterator[Level]:
