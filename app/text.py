@@ -67,7 +67,8 @@ def _encoding(raw: bytes) -> str:
 def _stray_line(raw: bytes) -> int | None:
     """The first line that spoils a file whose other accents are UTF-8."""
     text = raw.decode(errors="replace")
-    if len(re.findall("[^\0-\x7f\ufffd]", text)) < text.count("\ufffd"):
+    spoilt = ["\ufffd" in word for word in text.split() if not word.isascii()]
+    if 2 * sum(spoilt) > len(spoilt):
         return None
     return text.count("\n", 0, text.index("\ufffd")) + 1
 
