@@ -71,7 +71,8 @@ def cluster(workers: int | None, scheduler: str | None) -> Iterator[Mapper]:
                 n_workers=workers,
                 threads_per_worker=1,
                 host="127.0.0.1",
-                dashboard_address=None,
+                dashboard_address="127.0.0.1:0",  # with None, its status pages would still claim port 8787
+                scheduler_kwargs={"dashboard": False},
                 memory_limit=None,
                 env={"NUMBA_NUM_THREADS": threads},
                 silence_logs=50,

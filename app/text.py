@@ -17,7 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # Windows code pages by script, Western first. A file names none, so the likeliest is taken and reported.
-_CODE_PAGES = ("cp1252", "cp1250", "cp1253", "cp1251", "cp949", "cp936", "cp932")
+_CODE_PAGES = ("cp1252", "cp1250", "cp1253", "cp1251", "cp949", "cp932", "cp936")
 
 
 def read_text(path: Path) -> tuple[str, list[str]]:
@@ -75,7 +75,7 @@ def _stray_line(raw: bytes) -> int | None:
 
 def _oddness(text: str) -> int:
     """Counts what a wrong code page leaves: gaps, signs in words, words of mixed script or all accents."""
-    odd = 100 * text.count("\ufffd") + len(re.findall(r"[^\W\d][£¥³¹¼½¾¿¡¯][^\W\d]|[ΰΐ]|ς[^\W\d_]", text))
+    odd = 100 * text.count("\ufffd") + len(re.findall(r"[^\W\d][£¥³¹¼½¾¿¡¯][^\W\d]|[ΰΐｦ-ﾟ]|ς[^\W\d_]", text))
     for run in re.findall(r"[^\0-\x7f]{3,}", text):
         odd += sum(not letter.isalpha() for letter in run[1:-1])
         odd += sum(first.islower() and second.isupper() for first, second in pairwise(run))
