@@ -1,6 +1,5 @@
 """The cases of real parts, run to the end: stress, a load of random direction, a random field and damage."""
 
-import json
 import tempfile
 
 from .measure import BETAFORM, CASES, betaform, process, table
@@ -27,11 +26,13 @@ def row(name):
 
 
 def ordinary_under_damage():
-    """The total probability of the ordinary cantilever, and the patches whose loss cuts it through."""
+    """The total probability of the ordinary cantilever, and the number of patches that it cannot spare."""
     with tempfile.TemporaryDirectory() as out:
         process([BETAFORM, "run", str(CASES / "cantilever_ordinary.toml"), "--out", out], allowed=(0, 3))
         _, result = betaform("analyze", CASES / "cantilever_damage.toml", "--design", out)
-    return result["events"]["sag"]["pf"], json.dumps(result["continuum"]["damage"]["severing"])
+    event = result["events"]["sag"]
+    single = [share * event["pf"] for name, share in event["importance"].items() if name.startswith("patch ")]
+    return event["pf"], sum(pf > 0.99 * max(single) for pf in single)
 
 
 def main():
@@ -49,4 +50,4 @@ def main():
     )
     table(header, map(row, PARTS))
     print()
-    table(("ordinary cantilever under damage: pf", "severing patches"), [ordinary_under_damage()])
+    table(("ordinary cantilever under damage: pf", "patches it cannot spare"), [ordinary_under_damage()])

@@ -122,7 +122,7 @@ def _displacement(state: Equilibrium, response: Response, coefficients: Array, k
 
     if state.superposed:
         readings = _readings(state, response)
-        return _Adjoint(coefficients @ readings, readings, solve)
+        return _Adjoint(float(coefficients @ readings), readings, solve)
     return _Adjoint(state.displacement(coefficients, key)[nodes, response.axis] @ shares, None, solve)
 
 
@@ -191,7 +191,7 @@ def _flexibility(state: Equilibrium) -> Array:
     def compute() -> Array:
         work = np.array([state.loading.work(u, state.weight) for u in state.patterns])
         work = work.reshape(state.loading.size, state.loading.size)
-        return np.asarray(work + work.T) / 2
+        return np.asarray((work + work.T) / 2)
 
     return state.remember("flexibility", compute)
 
