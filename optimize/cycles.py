@@ -115,6 +115,7 @@ class Cycle:
         spans = np.maximum(SPAN, -free)
         ceiling = np.maximum(program.free_range(design)[1], free)
         last, betas = design, {}
+        stage = "deterministic" if program.at_means else self.kind if len(self.alpha) else "move limits"
 
         def function(x: Array) -> tuple[float, Array, Array, Array]:
             found = self.at(x[:width], x[width:])[0]
@@ -124,7 +125,6 @@ class Cycle:
         def watch(x: Array, cost: float, values: Array) -> None:
             nonlocal last
             violation = float(values.max()) if len(values) else 0.0
-            stage = "deterministic" if program.at_means else self.kind
             monitor.step(Iteration(cost, violation, program.change(last, x[:width]), dict(betas), stage))
             last = x[:width].copy()
 

@@ -23,11 +23,12 @@ class MoveLimits:
         radius = self.shares * sizes
         return np.maximum(low, design - radius), np.minimum(high, design + radius)
 
-    def after(self, move: Array, sizes: Array, widest: float) -> "MoveLimits":
-        """Narrows where a variable turned back, and widens where it kept on."""
+    def after(self, move: Array, sizes: Array, widest: float, eager: bool = False) -> "MoveLimits":
+        """Narrows where a variable turned back, and widens where it kept on: if `eager`, however slowly."""
         shares, step = self.shares, move / np.where(sizes > 0, sizes, 1)
         lengths = np.abs([step, self.step])
         narrow = np.clip(0.6 * lengths.max(axis=0), 0.3 * shares, 0.6 * shares)
-        wide = np.where(lengths[0] > 0.2 * shares, np.minimum(1.5 * shares, widest), shares)
-        turned = (step * self.step < 0) & (lengths.min(axis=0) > 1e-6)
+        moving = lengths.min(axis=0) > 1e-6
+        turned, kept = moving & (step * self.step < 0), (moving & eager) | (lengths[0] > 0.2 * shares)
+        wide = np.where(kept, np.minimum(1.5 * shares, widest), shares)
         return MoveLimits(np.where(turned, narrow, wide), step)

@@ -26,8 +26,10 @@ def obstacles(program: Program, solution: Solution) -> dict[str, list[str]]:
     targets = []
     for goal in program.goals:
         if goal.name in found.rows:
-            slots = [] if goal.name in program.unmodelled else program.slots.system(goal.name).slots
-            if blocking[[found.rows[goal.name][0], *(first + slot for slot in slots)]].any():
+            slots = (
+                np.zeros(0, int) if goal.name in program.unmodelled else program.slots.system(goal.name).slots
+            )
+            if blocking[found.rows[goal.name][0]] or blocking[first + slots].any():
                 targets.append(goal.name)
     push = (weights * blocking) @ slopes
     strong = np.abs(push) > 1e-3 * ((weights * blocking) @ np.abs(slopes)).max()

@@ -24,6 +24,7 @@ from .literals import literals, occurs
 from .shortfalls import Shortfalls
 
 FEASIBLE = 1e-3  # in units of beta, or of a deterministic constraint's own size
+SHARPNESS = 10.0  # of a smoothed minimum, per unit of beta
 RISK_START, RISK_CEILING = 3.0, 8.5
 
 
@@ -32,20 +33,25 @@ class Correction:
     """What a better estimator adds to a goal's index, near the design `centre` where it was measured.
 
     The slope falls off on the side where the index rises and steepens on the other, with a pole at the
-    distance `reach`, as in the method of moving asymptotes: long steps are not trusted.
+    distance `reach`, as in the method of moving asymptotes: long steps are not trusted. Several rows of
+    slopes, which start `lifts` above the offset, stand for their smoothed minimum.
     """
 
     offset: float
     slope: Array | None = None
     centre: Array | None = None
     reach: Array | None = None
+    lifts: Array = field(default_factory=lambda: np.zeros(1))
 
     def __call__(self, design: Array) -> tuple[float, Array | float]:
         if self.slope is None or self.centre is None or self.reach is None:
             return self.offset, 0.0
-        step = design - self.centre
-        bend = 1 + np.sign(self.slope) * step / self.reach
-        return self.offset + float(self.slope @ (step / bend)), self.slope / bend**2
+        slopes, step = np.atleast_2d(self.slope), design - self.centre
+        bends = 1 + np.sign(slopes) * step / self.reach
+        rises = self.lifts + (slopes * step / bends).sum(axis=1)
+        weights = np.exp(-SHARPNESS * (rises - rises.min()))
+        least = rises.min() - np.log(weights.sum() / np.exp(-SHARPNESS * self.lifts).sum()) / SHARPNESS
+        return self.offset + float(least), weights @ (slopes / bends**2) / weights.sum()
 
 
 @dataclass(frozen=True)
@@ -172,7 +178,7 @@ class Program:
 
     def free_range(self, design: Array) -> tuple[Array, Array]:
         """Where the free component targets start, and above what they no longer matter."""
-        start, ceiling = np.full((2, self.slots.free), -np.inf)
+        start, ceiling = np.full(self.slots.free, -np.inf), np.full(self.slots.free, -np.inf)
         for goal in self.goals:
             if goal.name in self.slots.systems:
                 own = self.slots.systems[goal.name].slots
@@ -182,7 +188,9 @@ class Program:
                     last = float(-ndtri((1e-4 if len(own) <= LARGE else 1e-3) * ndtr(-first) / len(own)))
                 start[own], ceiling[own] = np.maximum(start[own], first), np.maximum(ceiling[own], last)
         # A negated limit state is not asked to fail before the system needs it to.
-        return np.where(self.slots.sign[: self.slots.free] < 0, np.minimum(start, -2.0), start), ceiling
+        negated = self.slots.sign[: self.slots.free] < 0
+        start[negated] = np.minimum(start[negated], -2.0)
+        return start, ceiling
 
     def levels(self, design: Array, free: Array) -> Array:
         """Every slot's component target."""

@@ -124,10 +124,26 @@ def advance(program: Program, position: Position, move: float, span: float) -> t
     return Position(x[:width], x[width:], position.directions, mma, design), solution
 
 
+def _design_betas(program: Program, solution: Solution) -> dict[str, float]:
+    """The targets' linearized indices. A system is integrated again while b is far from the design's own."""
+    iterate, short, betas = solution.iterate, solution.shortfalls.values, dict(solution.evaluation.betas)
+    assert iterate.free is not None
+    assert iterate.directions is not None
+    for goal in program.goals:
+        system = program.slots.systems.get(goal.name)
+        if system is None or goal.beta is None:
+            continue
+        if max(abs(betas[goal.name] - goal.beta), short[system.slots].max()) > 0.03:
+            reached = program.levels(iterate.design, iterate.free) - short
+            beta, _ = Systems(program.slots, iterate.directions.alpha).index(goal.name, reached)
+            betas[goal.name] = beta + program.correction(goal, iterate.design)[0]
+    return betas
+
+
 def _summary(program: Program, solution: Solution, design: Array, stage: str = "") -> Iteration:
     found = solution.evaluation
     change = program.change(solution.iterate.design, design)
-    return Iteration(found.cost, found.violation, change, found.betas, stage)
+    return Iteration(found.cost, found.violation, change, _design_betas(program, solution), stage)
 
 
 class SingleLoop:
@@ -217,16 +233,19 @@ def single_loop(
         history = np.vstack(
             [history[-CALM_STEPS:], [found.cost, max(found.violation, 0), moved.max(initial=0)]]
         )
-        if (
-            len(history) > CALM_STEPS
-            and _at_rest(history, tolerance, program.cost_scale(found, sizes))
-            and _unrest(solution).max(initial=0) < 0.01
-        ):
+        resting = len(history) > CALM_STEPS and _at_rest(history, tolerance, program.cost_scale(found, sizes))
+        restless = _unrest(solution) >= 0.01
+        if resting and not restless.any():
             return replace(solution, iterations=count)
         if found.violation < 0.99 * least[0]:
             least = np.array([found.violation, count])
-        if count >= limit or (least[0] > 0.1 and count > least[1] + PATIENCE):
-            restless = program.slots.named(_unrest(solution) >= 0.01)
-            cause = f": the design points of {restless} keep turning" if restless else ""
+        lost = least[0] > 0.1 and count > least[1] + PATIENCE
+        cornered = resting and count > 2 * PATIENCE
+        if count >= limit or lost or cornered:
+            cause = (
+                f": the design points of {program.slots.named(restless)} keep turning"
+                if restless.any()
+                else ""
+            )
             return replace(solution, iterations=count, trouble=f"did not settle in {count} iterations{cause}")
         checkpoint.store(partial(_saved, position, count, history, least))

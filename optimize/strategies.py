@@ -11,10 +11,12 @@ from ..reliability.margins import Margins
 from ..reliability.model import Array
 from .advice import target_warnings
 from .allocation import LARGE, Goal
+from .calibration import calibrate
 from .check import STEERING_COV, aim, check_targets, verdict_warnings
-from .correction import Corrected, Strategy, calibrate, explore
-from .cycles import cycles
+from .correction import Corrected, Strategy
+from .cycles import Stage, cycles
 from .design import DesignModel
+from .exploration import explore
 from .linearized import linear_estimates
 from .obstacles import obstacle_warning, obstacles
 from .outcome import Monitor, Options, Outcome, Status
@@ -31,20 +33,19 @@ PLANES = ("form", "msr")
 
 def _strategy(program: Program, margins: Margins, options: Options, monitor: Monitor) -> Strategy:
     """What solves a program with planes in the place of the limit states."""
-    coarse = margins.budget is not None or any(
-        len(own.slots) > LARGE for own in program.slots.systems.values()
-    )
-    common = {"options": options, "monitor": monitor, "tolerance": 1e-4 if coarse else 1e-6}
-    method = "single-loop" if options.method == "auto" else options.method
-    if method == "collaborative":
+    large = any(len(system.slots) > LARGE for system in program.slots.systems.values())
+    tolerance = 1e-4 if large or margins.budget is not None else 1e-6
+    kind = "single-loop" if options.method == "auto" else options.method.removeprefix("subset-")
+    stage: Stage | None = None
+    if kind == "collaborative":
         from .collaborative import collaborative_stage
 
-        return partial(cycles, "sora", stage=collaborative_stage(options, monitor), **common)
-    if program.at_means or not len(program.slots.which):
-        return partial(cycles, "sora", **common)
-    if method == "single-loop" and options.optimizer == "mma":
-        return partial(single_loop, **common)
-    return partial(cycles, method.removeprefix("subset-"), **common)
+        kind, stage = "sora", collaborative_stage(options, monitor)
+    elif program.at_means or not len(program.slots.which):
+        kind = "sora"
+    elif kind == "single-loop" and options.optimizer == "mma":
+        return partial(single_loop, options=options, monitor=monitor, tolerance=tolerance)
+    return partial(cycles, kind, options=options, monitor=monitor, tolerance=tolerance, stage=stage)
 
 
 def _spent(solution: Solution, options: Options) -> bool:
@@ -85,38 +86,31 @@ def _estimator(options: Options, margins: Margins, program: Program) -> tuple[Es
 def _optimum(
     program: Program, start: Array, margins: Margins, options: Options, monitor: Monitor
 ) -> Corrected:
+    """Solves with planes, then explores with the better estimator, and calibrates by simulation."""
     strategy, dear = _strategy(program, margins, options, monitor), margins.budget is not None
     estimator, goals = _estimator(options, margins, program)
     if program.unmodelled:
         found = explore(program, Iterate(start), goals, strategy, estimator, monitor)
     else:
         first = _from_any_start(program, start, strategy, options, dear)
-        found = Corrected(program, first, {})
+        found, betas = Corrected(program, first, {}), first.evaluation.betas
         # A goal without scatter is certain or impossible, and its planes are exact.
         goals = [
             goal for goal in goals if first.shortfalls.level[program.slots.system(goal.name).slots].any()
         ]
         if program.at_means or not goals:
             return found
-        betas = first.evaluation.betas
-        near = frozenset(
-            goal.name for goal in goals if goal.beta is None or betas[goal.name] < goal.beta + 0.1
-        )
-        estimator = replace(estimator, near=near)
-        if not (first.trouble and options.method != "subset-sora") and not (
-            dear and estimator.method is None
-        ):
+        near = (goal.name for goal in goals if goal.beta is None or betas[goal.name] < goal.beta + 0.1)
+        estimator = replace(estimator, near=frozenset(near))
+        frugal = dear and estimator.method is None  # simulated gradients would cost too many calls
+        if not frugal and not first.trouble:
             found = explore(program, first, goals, strategy, estimator, monitor)
-        if (
-            found.solution.trouble
-            and options.method == "auto"
-            and not dear
-            and not _spent(found.solution, options)
-        ):
+        last, simulating = found.solution, options.method in ("auto", "subset-sora")
+        if last.trouble and simulating and not dear and not _spent(last, options):
             options.settings.progress("the linearized model does not settle; going on without it")
             program = replace(program, unmodelled=frozenset(goal.name for goal in goals))
             strategy = _strategy(program, margins, options, monitor)
-            last = replace(found.solution, iterate=Iterate(found.solution.iterate.design))
+            last = replace(last, iterate=Iterate(last.iterate.design))
             found = explore(program, last, goals, strategy, estimator, monitor)
     if estimator.method is None and not found.solution.trouble and (found.solution.feasible or dear):
         found = calibrate(found, goals, strategy, estimator, dear)
@@ -188,6 +182,8 @@ def search(model: DesignModel, options: Options, monitor: Monitor, start: Array 
         status = "infeasible"
         details["obstacles"] = obstacles(found.program, solution)
         warnings.append(obstacle_warning(details["obstacles"]))
+    elif found.stalled:
+        warnings.append("The search was stopped because its cost no longer fell; a lighter design may exist.")
     return Outcome(
         design=solution.iterate.design,
         cost=solution.evaluation.cost,

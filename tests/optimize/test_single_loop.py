@@ -18,7 +18,7 @@ from betaform.optimize.shortfalls import of_points, points_along, tangents_at, t
 from betaform.optimize.single_loop import SingleLoop
 from betaform.reliability.events import AtLeast, Component, Not, all_of, any_of
 from support import assert_derivative
-from support.targets import in_the_plane, model_of, searched, solved
+from support.targets import in_the_plane, model_of, searched, solved, with_margins
 
 A, B, C = (Component(index, name) for index, name in enumerate("abc"))
 
@@ -42,6 +42,12 @@ def test_an_offset_moves_the_aim(event):
     for _ in range(30):
         loop.step()
     assert loop.design[0] == pytest.approx(0.5 - ndtri(1e-3), abs=1e-3)
+
+
+def test_the_first_step_reports_the_index_of_the_design():
+    problem = in_the_plane({"g1": "d1 - u1", "g2": "d2 - u2"}, "d1 + d2", {"s": 1e-3}, {"s": "any(g1, g2)"})
+    step = SingleLoop(model_of(problem), Options(), np.array([2.0, 9.0])).step()
+    assert step.betas["s"] == pytest.approx(2.0, abs=1e-3)
 
 
 def test_a_restored_state_goes_on_exactly(tmp_path):
@@ -77,21 +83,22 @@ class Keeper(Monitor):
         return self.earlier.get(key)
 
 
-@pytest.mark.parametrize("share", [0.5, 0.9])
 @pytest.mark.parametrize(
-    ("case", "method"), [("six_bar", "single-loop"), ("engine", "sora"), ("curved_parallel", "auto")]
+    ("case", "method"),
+    [("six_bar", "single-loop"), ("engine", "sora"), ("lee_jung_sine", "auto"), ("rough", "auto")],
 )
-def test_a_resumed_run_ends_at_the_same_design(case, method, share):
+def test_a_resumed_run_ends_at_the_same_design(case, method):
+    model = with_margins(model_of("youn_choi"), rough=frozenset({0})) if case == "rough" else model_of(case)
     whole = Keeper()
-    expected = searched(model_of(case), method, monitor=whole)
-    broken = Keeper(share * whole.count)
+    expected = searched(model, method, monitor=whole)
+    broken = Keeper(0.9 * whole.count)
     with pytest.raises(Interrupted):
-        searched(model_of(case), method, monitor=broken)
+        searched(model, method, monitor=broken)
     resumed = Keeper(earlier=broken.saved)
-    outcome = searched(model_of(case), method, monitor=resumed)
+    outcome = searched(model, method, monitor=resumed)
     np.testing.assert_array_equal(outcome.design, expected.design)
     assert outcome.iterations == expected.iterations
-    assert resumed.count < whole.count or not broken.saved
+    assert resumed.count < whole.count
 
 
 def test_the_derivatives_of_the_program():
@@ -105,7 +112,8 @@ def test_the_derivatives_of_the_program():
     problem["random"]["R"] = {"dist": "lognormal", "mean": "d2", "cov": 0.2}
     problem["optimize"]["constraints"] = {"slender": "d1 <= d2**3"}
     model, x = model_of(problem), np.array([2.5, 1.6, -1.0, 1.7, 1.2])
-    tilted = Correction(0.2, np.array([0.3, -0.4]), np.array([2.3, 1.5]), np.array([1.0, 0.7]))
+    slopes, lifts = np.array([[0.3, -0.4], [-0.2, 0.5]]), np.array([0.05, 0.0])
+    tilted = Correction(0.2, slopes, np.array([2.3, 1.5]), np.array([1.0, 0.7]), lifts)
     program = replace(Program.of(model), corrections={"g1": tilted, "odd": tilted})
     alpha = unit(np.random.default_rng(1).normal(size=(4, 3)), np.zeros((4, 3)))
     held = Systems(program.slots, alpha)

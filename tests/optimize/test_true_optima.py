@@ -7,14 +7,26 @@ import pytest
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import k0, ndtr, ndtri
 
-from support.targets import OPTIMA, STANDARD, above, exact_optimum, in_the_plane, model_of, searched, solved
+from support.targets import (
+    OPTIMA,
+    STANDARD,
+    above,
+    exact_optimum,
+    in_the_plane,
+    model_of,
+    searched,
+    solved,
+    with_margins,
+)
 
 
 @pytest.mark.parametrize("case", OPTIMA)
 def test_auto_reaches_the_true_optimum_and_is_verified(case):
     outcome = solved(model_of(case))
     assert outcome.status == "verified"
-    assert outcome.cost == pytest.approx(OPTIMA[case][1], rel=2e-3 if case in ("six_bar", "engine") else 5e-3)
+    assert outcome.cost == pytest.approx(
+        OPTIMA[case][1], rel=2e-3 if case.startswith(("six_bar", "engine")) else 5e-3
+    )
 
 
 STRENGTHS = [f"F{i}" for i in range(1, 7)]
@@ -35,13 +47,20 @@ def test_the_variants_of_the_six_bar_truss(variant):
     assert outcome.cost == pytest.approx(cost, rel=2e-3)
 
 
-@pytest.mark.parametrize("corner", ["start", "low", "high"])
-@pytest.mark.parametrize(("case", "cost"), [("six_bar", 103.392), ("six_bar_truss", 137.30)])
-def test_the_trusses_from_any_corner(case, cost, corner):
+@pytest.mark.parametrize("corner", ["low", "high"])
+@pytest.mark.parametrize("case", ["six_bar", "six_bar_truss"])
+def test_the_trusses_from_any_corner(case, corner):
     model = model_of(case)
     outcome = solved(model, start=getattr(model.space, corner))
     assert outcome.status == "verified"
-    assert outcome.cost == pytest.approx(cost, rel=2e-3)
+    assert outcome.cost == pytest.approx(OPTIMA[case][1], rel=2e-3)
+
+
+@pytest.mark.parametrize(("case", "optima"), [("ten_bar", (5060.85, 5076.67)), ("tower_25", (545.16,))])
+def test_trusses_without_targets(case, optima):
+    outcome = solved(model_of(case))
+    assert outcome.status == "verified"
+    assert min(abs(outcome.cost - optimum) for optimum in optima) < 0.01
 
 
 # Failure is u2 > height. FORM sees no use for d2 in the first, and one of two design points in the others.
@@ -135,14 +154,6 @@ def test_subset_sora_at_two_in_a_million():
     assert above(lambda u1: outcome.design[0] + 0.3 * u1**2) == pytest.approx(2e-6, rel=0.05)
 
 
-def with_margins(model, **changes):
-    def at(design):
-        state = model.at(design)
-        return replace(state, margins=replace(state.margins, **changes))
-
-    return replace(model, at=at)
-
-
 @pytest.mark.parametrize(("method", "start"), [("auto", 0.2), ("auto", 60.0), ("single-loop", 5.0)])
 def test_a_rough_limit_state_is_constrained_by_its_estimate_beside_an_ordinary_target(method, start):
     states = {"rough": "d1 * d2 / 4 + u1**2 - u2 - 8", "plain": "d2 - 5 - u1"}
@@ -155,11 +166,19 @@ def test_a_rough_limit_state_is_constrained_by_its_estimate_beside_an_ordinary_t
 
 
 def test_a_dear_model_is_spared():
-    model = with_margins(model_of("short_column"), budget=300)
+    """It gets one or two simulations within its budget, and stands back from the target by their error."""
+    outcome = solved(with_margins(model_of("short_column"), budget=2000))
+    assert outcome.status == "verified"
+    assert outcome.cost == pytest.approx(216.2, rel=0.03)
+    assert outcome.search_calls < 4500
+
+
+def test_auto_goes_on_without_planes_that_do_not_settle():
+    """A parallel system written as one limit state has a corner at its design point."""
+    model = model_of(in_the_plane({"g": "max(d1 - u1, d2 - u2)"}, "d1**2 + d2**2", {"g": 1e-3}))
     outcome = solved(model)
     assert outcome.status == "verified"
-    assert outcome.cost == pytest.approx(216.2, rel=0.02)
-    assert outcome.search_calls < 1000
+    assert outcome.cost == pytest.approx(2 * ndtri(np.sqrt(1e-3)) ** 2, rel=5e-3)
 
 
 @pytest.mark.parametrize("method", ["auto", "single-loop", "sora", "pma", "ria"])

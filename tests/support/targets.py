@@ -1,5 +1,7 @@
 """Design problems with probability targets, and their optima by means that share no code with the product."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import ndtr, ndtri
@@ -22,6 +24,7 @@ OPTIMA = {
     "lee_jung_sine": (1.30383, 1.3259),
     "curved_parallel": (8.86161, 6.24188),
     "six_bar": (103.392, 103.392),
+    "six_bar_truss": (137.30, 137.30),
     "engine": (-51.101, -51.101),
 }
 STANDARD = {"dist": "normal", "mean": 0, "std": 1}
@@ -41,6 +44,16 @@ def searched(model, method="auto", start=None, monitor=None, seed=0, **options):
 def solved(model, method="auto", start=None, seed=0, **options):
     chosen = Options(method=method, settings=Settings(seed=(seed,)), **options)
     return strategies.solve(model, chosen, Monitor(), start)
+
+
+def with_margins(model, **changes):
+    """The model with some of its limit states called rough, or with a budget."""
+
+    def at(design):
+        state = model.at(design)
+        return replace(state, margins=replace(state.margins, **changes))
+
+    return replace(model, at=at)
 
 
 def in_the_plane(limit_states, cost, targets, events=None, low=0.2, high=12):
