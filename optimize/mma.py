@@ -107,7 +107,9 @@ def move_asymptotes(
     room = np.maximum(x, typical(x, values[0], jacobian[0], low, high, np.where(growing, 0.03, 1e-4)))
     spread = np.where((low > 0) & travelling, np.minimum(spread, room), spread)
     spread = np.where(
-        (low > 0) & growing & (x <= low), np.maximum(spread, np.minimum(room, 2 * spread)), spread
+        (low > 0) & growing & (x <= low) & (high > low),
+        np.maximum(spread, np.minimum(room, 2 * spread)),
+        spread,
     )
     return MMAState(x.copy(), direction, spread, state.multipliers)
 
