@@ -7,6 +7,8 @@ from scipy.stats import norm
 
 from betaform.app import analyze, load, run
 from betaform.app.mistakes import InputError
+from betaform.optimize.outcome import Monitor, Options
+from betaform.topopt import analysis, schedule
 from support.continuum import at_means, beam
 
 
@@ -82,3 +84,40 @@ def test_an_earlier_design_must_fit_the_domain(tmp_path):
     (tmp_path / "design.vtu").write_text("<VTKFile")
     with pytest.raises(InputError, match="cannot read"):
         part.read_density(tmp_path / "design.vtu")
+
+
+class Recorder(Monitor):
+    """Keeps the checkpoint of every iteration, and resumes from a given one."""
+
+    def __init__(self, saved=None):
+        self.saved, self.states = saved, []
+
+    def store(self, key, state):
+        self.states.append({name: np.array(array) for name, array in state().items()})
+
+    def recall(self, key):
+        return self.saved
+
+
+def test_a_rerun_with_a_tightened_stress_reaches_the_limit_and_can_be_resumed(monkeypatch):
+    monkeypatch.setattr(analysis, "FIRST_MARGIN", 0.75)  # too little: no level set meets the limit
+    monkeypatch.setitem(schedule.ITERATIONS, 2, 50)
+    document = cantilever(
+        continuum={"grid": [25, 25], "size": [10, 10]},
+        regions={"wall": {"y": 10}, "tip": {"x": 10, "y": [2.8, 4]}, "top": {"x": [4, 10], "y": [4, 10]}},
+        topology={"filter_radius": 0.8, "void": ["top"]},
+        limit_states={},
+        targets={"g": None},
+        optimize={"minimize": "volume_fraction", "constraints": {"peak": "von_mises <= 74"}},
+    )
+
+    def shaped(monitor):
+        problem = load(document)
+        return problem.parts[0].driver()(problem.model, Options(), monitor)
+
+    unbroken = shaped(recorder := Recorder())
+    assert unbroken.iterations > 100
+    assert unbroken.status == "verified"
+    assert at_means(document, unbroken.design, s="von_mises")["s"] <= 74
+    for saved in (recorder.states[99], recorder.states[110]):
+        np.testing.assert_array_equal(shaped(Recorder(saved)).design, unbroken.design)
