@@ -67,6 +67,17 @@ def search(
     return _Search(modes, model, options, monitor, start).run()
 
 
+def _settled(readings: Sequence[Reading], tolerance: float) -> bool:
+    """Whether the last three of six iterations have gained nothing on the three before."""
+    if len(readings) < 6:
+        return False
+    least, merits = tolerance * readings[-1].scale, [reading.merit for reading in readings]
+    # Far from the targets the merit says little, and only a design that has stopped is at its end.
+    far = min(abs(reading.shortfalls.max()) for reading in readings[3:]) > 0.02
+    moving = abs(readings[2].cost - readings[-1].cost) > least
+    return bool(np.mean(merits[:3]) - np.mean(merits[3:]) < least) and not (far and moving)
+
+
 @dataclass
 class _Search:
     modes: Modes
@@ -116,6 +127,8 @@ class _Search:
             "not_converged" if outcome.status == "not_converged" and self.spent else "not_verified"
         )
         warnings = outcome.warnings if status == outcome.status else ()
+        if status != outcome.status:
+            warnings = ("The sizing against collapse failed, so this is the optimum against first failure.",)
         return Outcome(
             rival.design, rival.cost, status, "auto", self.iterations, estimates, warnings=warnings
         )
@@ -163,20 +176,15 @@ class _Search:
             if self.spent:
                 break
             readings.append(reading := self._read(targets, tails, at, int(stage.effort * self.rows)))
-            older = [excess for earlier in readings[-1 - stage.cuts : -1] for excess in earlier.excesses]
+            near = [last for last in readings[-1 - stage.cuts : -1] if last.shortfalls.max() < 0.5]
+            older = [excess for last in near for excess in last.excesses]
             low, high = limits.box(at, self.sizes, self.low, self.high)
             at = step(reading, older, np.maximum(low, at - UNSEEN - abs(reading.shortfalls.max())), high)
             limits = limits.after(at - reading.at, self.sizes, stage.move)
             limits = replace(limits, shares=np.maximum(limits.shares, stage.move / 20))
             self._report(name, targets, reading, at)
-            merits = [earlier.merit for earlier in readings[-6:]]
-            if (
-                len(merits) == 6
-                and np.mean(merits[:3]) - np.mean(merits[3:]) < stage.tolerance * reading.scale
-            ):
-                slack = max(earlier.shortfalls.max() for earlier in readings[-3:]) < -0.02
-                if not slack or readings[-4].cost - reading.cost < stage.tolerance * reading.scale:
-                    return at, float(np.mean(merits[3:]))
+            if _settled(readings[-6:], stage.tolerance):
+                return at, float(np.mean([last.merit for last in readings[-3:]]))
         self.unsettled = True
         return at, readings[-1].merit if readings else math.inf
 

@@ -1,7 +1,7 @@
 """One step of sizing on sampled probabilities: a convex model of the problem, solved within move limits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -82,8 +82,9 @@ class Reading:
 
     @property
     def merit(self) -> float:
-        """The cost once the design is scaled to just meet what binds it."""
-        return self.cost + self.scale * max(float(self.shortfalls.max()), -0.02)
+        """The cost once the design is scaled to just meet what binds it; far more if it is far from that."""
+        shortfall = max(float(self.shortfalls.max()), -0.02)
+        return self.cost + self.scale * (shortfall + 10 * max(shortfall - 0.05, 0))
 
 
 def step(reading: Reading, older: Sequence[Excess], low: Array, high: Array, caution: float = 1.0) -> Array:
@@ -94,6 +95,8 @@ def step(reading: Reading, older: Sequence[Excess], low: Array, high: Array, cau
     """
     excesses = [excess for excess in (*reading.excesses, *older) if excess.trend is not None]
     units = [max(float(np.abs(excess(excess.at)[1]).sum()), 1e-3) for excess in excesses]
+    # A target that is out of reach pulls as one that is just so.
+    excesses = [replace(e, value=min(e.value, unit)) for e, unit in zip(excesses, units, strict=True)]
     values = np.r_[0.0, reading.constraints]
     slopes = np.vstack([reading.cost_slopes / reading.scale, reading.constraint_slopes])
     # Linear in a variable where a function grows with it, and in its reciprocal where it falls.

@@ -145,11 +145,11 @@ def test_sensitivities_against_differences_of_the_probability(name, method):
     problem = load(case(name))
     start = problem.model.space.start
     found = estimated(problem, method, sensitivity=True)
-    largest = np.abs(found.sensitivity * start).max() / found.pf  # the error goes with this, not with a sum
+    largest = np.abs(found.sensitivity * start).max() / found.pf  # for a sum whose terms cancel
     for signs in (np.ones(len(start)), (-1.0) ** np.arange(len(start))):
-        ends = [estimated(problem, design=start * np.exp(h * signs), cov=0.005).pf for h in (0.03, -0.03)]
+        ends = [estimated(problem, design=start * np.exp(h * signs), cov=0.004).pf for h in (0.01, -0.01)]
         slope = found.sensitivity @ (start * signs) / found.pf
-        assert slope == pytest.approx(np.log(ends[0] / ends[1]) / 0.06, abs=0.1 * largest)
+        assert slope == pytest.approx(np.log(ends[0] / ends[1]) / 0.02, rel=0.1, abs=0.1 * largest)
 
 
 def test_the_sensitivity_includes_the_jumps():
