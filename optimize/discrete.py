@@ -27,7 +27,8 @@ from .starts import Search, spread, succeeded
 SORTED, SEARCHED = 3000, 40
 # The most relaxations that branch and bound solves: by FORM, and if each needs simulation or a dear model.
 NODES, DEAR_NODES = 1000, 40
-ITERATIONS = 20_000  # and the most iterations of them all
+# The most iterations of them all; after PATIENCE, a design within GAP of the continuous optimum will do.
+ITERATIONS, PATIENCE, GAP = 3000, 800, 0.005
 # The relaxations aim this far below each target's beta, as FORM's error changes with the design.
 SLACK = 0.02
 # Around the continuous optimum, the most designs that are priced, and that are then simulated.
@@ -263,8 +264,9 @@ def _branch_and_bound(sizes: _Sizes, root: Outcome, linearize: bool, limit: int)
     while boxes and boxes[0][0] < sizes.ceiling:
         bound, _, first, last, design = heapq.heappop(boxes)
         while True:
-            if (limit := limit - 1) < 0 or sizes.iterations > ITERATIONS:
-                return max(bound, min(root.cost, sizes.ceiling))
+            close = sizes.ceiling - root.cost <= GAP * abs(root.cost)
+            if (limit := limit - 1) < 0 or sizes.iterations > (PATIENCE if close else ITERATIONS):
+                return max(min([bound, *(box[0] for box in boxes[:1])]), min(root.cost, sizes.ceiling))
             found = _attempt(sizes.search, design, sizes.within(model, first, last), options, Monitor())
             sizes.iterations += found.iterations if found else 0
             if found and succeeded(found):

@@ -105,9 +105,10 @@ def move_asymptotes(
         (jacobian[0] + state.multipliers @ jacobian[1:] < 0) if known else (jacobian[1:] < 0).any(axis=0)
     )
     room = np.maximum(x, typical(x, values[0], jacobian[0], low, high, np.where(growing, 0.03, 1e-4)))
-    spread = np.where((low > 0) & travelling, np.minimum(spread, room), spread)
+    positive = (low > 0) & (high > low)
+    spread = np.where(positive & travelling, np.minimum(spread, room), spread)
     spread = np.where(
-        (low > 0) & growing & (x <= low) & (high > low),
+        positive & growing & (x <= low),
         np.maximum(spread, np.minimum(room, 2 * spread)),
         spread,
     )
