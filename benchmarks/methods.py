@@ -45,9 +45,9 @@ def cell(found, pf):
     if not found.pf or not pf:
         error = f"{found.pf:.0e}" if found.pf else "0"
     elif 0.5 < ratio < 2:
-        error = f"{100 * (ratio - 1):+.1f} %"
+        error = f"{100 * (ratio - 1):+z.1f} %"
     else:
-        error = f"×{ratio:.2g}" if ratio < 100 else f"×{ratio:.0e}"
+        error = f"×{ratio:.2g}" if ratio < 100 else f"×{ratio:.0f}"
     return f"{error}{'' if found.converged else ' †'} ({count(found.calls)})"
 
 

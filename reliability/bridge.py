@@ -18,7 +18,7 @@ from .mixture import stream
 from .modes import Atlas
 from .sampling import interval
 from .subset import Sighting, explore
-from .system import SYSTEM_METHODS
+from .system import linear_estimate
 
 FEWEST_RUNS, ROWS = 8, 2000
 
@@ -42,7 +42,7 @@ def bridged(
     linear = Failure(Margins(planes, standard_variables(margins.size)), failure.event)
     if any(np.mean(linear(s.u) <= 0) < 0.3 for s in sightings if len(s.u)):
         return None
-    exact = SYSTEM_METHODS["msr"](margins, failure.event, settings, points)
+    exact = linear_estimate("msr", margins, failure.event, settings, points, checked=False)
     cost = ROWS * (len(sightings[0].ladder) + 3)
     if not exact.converged or not exact.pf > 0 or limit < FEWEST_RUNS * cost:
         return None

@@ -182,7 +182,8 @@ def circle(margins: Margins, which: Array, betas: Array, start: Array) -> Trail:
         stuck = (fraction[rows] < SHORTEST) | (left == 0)
         trail.converged[rows] = off <= np.where(stuck, 1e-2, along)
         going = ~(trail.converged[rows] | stuck)
-        rows, v, facing, tangent, off = (part[going] for part in (rows, v, facing, tangent, off))
+        rows = rows[going]
+        v, facing, tangent, off = v[going], facing[going], tangent[going], off[going]
         if not len(rows):
             break
         length = np.where(np.isnan(gain[rows]), 1 / np.maximum(facing, 0.3), gain[rows])

@@ -13,6 +13,7 @@ from .failure import Failure
 from .margins import Margins
 from .modes import Atlas
 from .pathwise import design_count
+from .preparation import NEGLIGIBLE
 from .samplers import MINOR, SAMPLERS, judged, sampled
 from .sampling import conclude, sums_of
 from .survey import survey
@@ -87,7 +88,7 @@ def _simulated(
             )
         result = sampled(Failure(margins, events[name]), atlas, method, own)
         found[name] = replace(result, calls=margins.tally.calls - before)
-    minor = MINOR * max(result.pf for result in found.values())
+    minor = max(MINOR * max(result.pf for result in found.values()), NEGLIGIBLE * (len(events) > 1))
     for name in rest:
         found[name] = judged(
             found[name], settings, margins.budget is not None, minor * is_member(events[name])

@@ -62,7 +62,7 @@ def prepare(
         if enough or attempt == ATTEMPTS or not any(s.pf for s in sightings):
             break
         proposal = (
-            tuned(failure, widened(failure, atlas, sightings, proposal, rng), rng, cov, end) or proposal
+            tuned(failure, widened(failure, atlas, sightings, proposal, rng, end), rng, cov, end) or proposal
         )
     return Prepared(proposal, sightings, needed, least)
 
@@ -73,13 +73,17 @@ def widened(
     sightings: list[Sighting],
     proposal: Proposal | None,
     rng: np.random.Generator,
+    end: int,
 ) -> Mixture:
     """A density that also covers these failed points, and the design points to which they lead."""
     u = np.concatenate([s.u for s in sightings])
     level = np.log(50 * max(s.pf for s in sightings))
     missed = u if proposal is None else u[proposal.density.log_weights(u) > proposal.level + np.log(50)]
-    cheap = failure.margins.budget is None and failure.margins.rough.isdisjoint(failure.which)
-    count = 100 if proposal is not None and cheap else 12
+    left = end - failure.margins.tally.calls
+    cheap = (
+        left > 100_000 and failure.margins.budget is None and failure.margins.rough.isdisjoint(failure.which)
+    )
+    count = 100 if proposal is not None and cheap else int(np.clip(left // 1000, 0, 12))
     starts = missed[rng.permutation(len(missed))[:count]]
     if len(starts):
         which = failure.which[failure.deciding(failure.values(starts))[0]]

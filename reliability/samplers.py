@@ -6,13 +6,14 @@ from dataclasses import replace
 from .estimate import Estimate, Settings
 from .failure import Failure
 from .importance import CHAIN_WORTH, around_points
+from .inflation import explore_inflated
 from .mixture import Density, Standard, normals, stream
 from .model import Array
 from .modes import Atlas
 from .pathwise import pathwise
 from .preparation import NEGLIGIBLE
 from .sampling import allowance, plain
-from .simulation import UNSEEN, Simulated, fresh, rare, simulation
+from .simulation import UNSEEN, Simulated, against, fresh, rare, simulation
 from .subset import explore, repeat
 
 MINOR = 0.01  # a member this much less likely than the likeliest event may be known roughly
@@ -51,7 +52,11 @@ def _subset(failure: Failure, atlas: Atlas, settings: Settings, limit: int) -> S
     tally = failure.margins.tally
     end = tally.calls + limit
     pilot = explore(failure, stream(settings.seed, 1), 10 * max(2, min(200, limit // 200)), limit // 2)
+    others = []
+    if settings.cov <= 0.05 and limit >= 200_000:  # then a run that reads no slope adds little to the cost
+        others = [explore_inflated(failure, stream(settings.seed, 3), 1000, limit // 8)]
     found = repeat(failure, pilot, fresh(settings, 2), end - tally.calls)
+    found = against(found, [(other.pf, other.error) for other in others])
     return Simulated(found, failure, _covering(failure, found.pf, pilot.u, settings, CHAIN_WORTH), found.pf)
 
 
@@ -97,7 +102,7 @@ def sampled(failure: Failure, atlas: Atlas, method: str, settings: Settings) -> 
 def judged(found: Estimate, settings: Settings, dear: bool = False, negligible: float = 0.0) -> Estimate:
     """Say so if the error is larger than was asked. A dear model's figure stands up to a c.o.v. of 1/2."""
     high = found.bounds[1] if found.bounds else 1.0
-    if high <= max(negligible, NEGLIGIBLE) or (found.pf == 0 and found.reason and high < UNSEEN):
+    if high <= negligible or (found.pf == 0 and high < (UNSEEN if found.reason else NEGLIGIBLE)):
         return found
     if found.pf == 0:
         warning = f"no sample failed: the probability is below {high:.2g} with 95 % confidence"

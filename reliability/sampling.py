@@ -53,7 +53,8 @@ class Sums:
     def cov(self) -> float:
         if self.square == 0:
             return np.inf
-        return float(np.sqrt(max(self.square / self.weight**2 - 1 / self.rows, 0)))
+        # A sample that shows no scatter still leaves room for one point that differs.
+        return float(np.sqrt(max(self.square / self.weight**2 - 1 / self.rows, self.rows**-2.0)))
 
 
 def allowance(margins: Margins, settings: Settings) -> int:

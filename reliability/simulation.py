@@ -89,7 +89,8 @@ def rare(failure: Failure, atlas: Atlas, settings: Settings, limit: int, checked
         return Simulated(_nothing(failure, atlas, sightings, settings, left), failure, None, 0.0)
     density: Density | None = proposal.density if proposal else around_sightings(sightings)
     others = [(s.pf, s.error) for s in sightings[1:] if s.pf]
-    others += [(float(np.exp(proposal.level)), 1 / np.sqrt(proposal.worth))] if proposal else []
+    # The pilot was the best of several, and its weights are skewed, so its error counts double.
+    others += [(float(np.exp(proposal.level)), 2 / np.sqrt(proposal.worth))] if proposal else []
     rough = max([s.pf for s in sightings[:1]] + [pf for pf, _ in others])
     # What each method would cost, in calls.
     per_variance = 1 / max(settings.cov, 1e-6) ** 2
@@ -97,7 +98,7 @@ def rare(failure: Failure, atlas: Atlas, settings: Settings, limit: int, checked
     by_chains = 30 * (len(sightings[0].ladder) + 1) ** 2 * per_variance if chained else np.inf
     by_chance = per_variance / max(rough, 1e-200)
     by_weights = np.inf if chained and ready.least > left else ready.needed
-    found, doubt = None, None
+    found = None
     if checked and min(by_weights, by_chance) > 100 * per_variance:
         found = bridged(failure, atlas, sightings, fresh(settings, 2), min(left, _content(failure)[0]))
         reason = "no mixture covered the failure domain well, so MSR was corrected by simulation"
@@ -106,7 +107,7 @@ def rare(failure: Failure, atlas: Atlas, settings: Settings, limit: int, checked
         found, density, rows = _weighted(failure, atlas, ready, proposal, settings, end)
         reason = "failure is rare, so a mixture on the design points and failed samples was sampled"
         if ready.least > 2 * rows:
-            doubt = "the sampling density misses failures that another run found"
+            found = _doubted(found, rough, "the sampling density misses failures that another run found")
     elif found is None and by_chance <= by_chains:
         sums = sample(failure, Standard(failure.size), fresh(settings, 4), left, content=_content(failure))
         found = conclude(failure, sums, "mc")
@@ -115,17 +116,26 @@ def rare(failure: Failure, atlas: Atlas, settings: Settings, limit: int, checked
         if found is None:
             found = repeat(failure, sightings[0], fresh(settings, 5), left, _content(failure))
             reason = "no mixture covered the failure domain well, so subset simulation was repeated"
-        if any(pf > (found.bounds or (0, 1))[1] * np.exp(min(4 * error, 50)) for pf, error in others):
-            doubt = "an independent run found more probability than subset simulation did"
+        found = against(found, others)
     if checked:
         figures = dict(zip(("subset", "inflated"), (s.pf for s in sightings), strict=False))
         details = {**found.details, "cross_checks": figures}
         found = replace(found, reason=f"{reason}; {_cross_check(sightings)}", details=details)
-    if doubt:
-        bounds = ((found.bounds or (0, 1))[0], min(1.0, 3 * max(rough, found.pf)))
-        warning = f"{doubt}: the probability may be as high as {bounds[1]:.2g}"
-        found = replace(found, converged=False, bounds=bounds, warnings=(warning,))
     return Simulated(found, failure, density, found.pf)
+
+
+def against(found: Estimate, others: list[tuple[float, float]]) -> Estimate:
+    """Subset simulation's figure, doubted if another run's (pf, deviation of ln pf) is clearly higher."""
+    ceiling = (found.bounds or (0, 1))[1]
+    higher = [pf for pf, error in others if pf > ceiling * np.exp(min(3 * error, 50))]
+    cause = "an independent run found more probability than subset simulation did"
+    return _doubted(found, max(higher), cause) if higher else found
+
+
+def _doubted(found: Estimate, rough: float, cause: str) -> Estimate:
+    bounds = (found.bounds or (0, 1))[0], min(1.0, 3 * max(rough, found.pf))
+    warning = f"{cause}: the probability may be as high as {bounds[1]:.2g}"
+    return replace(found, converged=False, bounds=bounds, warnings=(warning,))
 
 
 def _content(failure: Failure) -> tuple[int, float]:
@@ -156,7 +166,7 @@ def _weighted(
         heavy = rng.choice(
             sums.failed, len(sums.failed), p=sums.heaviest**2 / (sums.heaviest @ sums.heaviest)
         )
-        start = widened(failure, atlas, [Sighting(found.pf, heavy, 1.0, sums.cov)], proposal, rng)
+        start = widened(failure, atlas, [Sighting(found.pf, heavy, 1.0, sums.cov)], proposal, rng, end)
         proposal = tuned(failure, start, rng, settings.cov, end) or proposal
         needed *= 3
     return found, proposal.density, sums.rows

@@ -164,6 +164,13 @@ def test_too_few_calls_are_said_to_be_too_few(method):
     assert np.mean([one.bounds[0] <= pf <= one.bounds[1] for one in found]) >= 0.85
 
 
+def test_subset_simulation_says_when_a_slope_has_misled_it():
+    g = "min(where(x1 < 4.9, 80 + x1, 800 * (5 - x1)), 6.5 - x2)"
+    found = estimate(*margins_of(standard(2, g)), "subset", Settings(cov=0.05, max_calls=1_000_000))
+    assert not found.converged
+    assert found.bounds[0] <= ndtr(-5) <= found.bounds[1]
+
+
 def test_the_contour_of_a_small_probability():
     margins, event = margins_of(standard(2, "10 - 2 * x1"))
     threshold, u = subset_quantile(margins, event, ndtr(-4.6), Settings(cov=0.03))
