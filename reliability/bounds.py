@@ -1,5 +1,7 @@
 """Bounds on the probability of an event of components 0, 1, ... Each gives its upper bound as pf."""
 
+from functools import cache
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -93,7 +95,8 @@ def ditlevsen_bounds(event: Event, beta: Array, alpha: Array) -> SystemProbabili
             f"Ditlevsen's bounds need every pair of the event's {len(cuts):,} cut sets, and the limit is "
             f"{MAX_PAIRED_CUT_SETS} cut sets unless the event is a series system"
         )
-    singles = sorted(((*_intersection(cut, beta, alpha), cut) for cut in cuts), key=lambda one: -one[0])
+    both = cache(lambda literals: _intersection(literals, beta, alpha))  # many pairs have the same union
+    singles = sorted(((*both(cut), cut) for cut in cuts), key=lambda one: -one[0])
     rows, fails = np.array([cut[0] for *_, cut in singles], int).reshape(-1, 2).T
     signs = 2.0 * fails - 1
     b, a = signs * beta[rows], signs[:, None] * alpha[rows]
@@ -103,11 +106,11 @@ def ditlevsen_bounds(event: Event, beta: Array, alpha: Array) -> SystemProbabili
         if series:
             pairs = bivariate(b[i], b[:i], a[:i] @ a[i])
         else:
-            pairs = np.array([_intersection(union, beta, alpha)[0] for union in unions])
+            pairs = np.array([both(union)[0] for union in unions])
         low, high, gradient = low + max(0.0, pf - pairs.sum()), high + pf, gradient + slopes
         if i:
             high -= pairs.max()
-            gradient -= _intersection(unions[pairs.argmax()], beta, alpha)[1]
+            gradient -= both(unions[pairs.argmax()])[1]
     return _bounded(low, high, gradient, "ditlevsen")
 
 

@@ -132,7 +132,8 @@ def margin(event: Event, g: Array, columns: dict[int, int]) -> Array:
             result = np.partition(stacked, part.k - 1, axis=0)[part.k - 1]
         return result
 
-    return np.asarray(fold(event, combine))
+    whole: Array = fold(event, combine)
+    return whole
 
 
 def negation(event: Event) -> Event:

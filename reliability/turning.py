@@ -85,8 +85,9 @@ def plane_misfit(margins: Margins, points: Sequence[DesignPoint], gradient: Arra
     rows = np.flatnonzero((size > 0.01 * size.max()) & (np.linalg.norm(turning, axis=1) < 40 * size))
     misfit = np.zeros(len(points))
     if len(rows):
-        u = np.array([points[row].u for row in rows]) - turning[rows] / gradient[rows, None]
-        found = margins.gradients(u, [points[row].index for row in rows])
-        slopes = np.maximum(np.linalg.norm(found.inputs, axis=1), [points[row].slope for row in rows])
+        chosen = [points[row] for row in rows.tolist()]
+        u = np.array([point.u for point in chosen]) - turning[rows] / gradient[rows, None]
+        found = margins.gradients(u, [point.index for point in chosen])
+        slopes = np.maximum(np.linalg.norm(found.inputs, axis=1), [point.slope for point in chosen])
         misfit[rows] = size[rows] * np.nan_to_num(np.abs(found.values) / slopes)
     return misfit
