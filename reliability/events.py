@@ -123,17 +123,11 @@ def margin(event: Event, g: Array, columns: dict[int, int]) -> Array:
         if not 1 <= part.k <= len(inner):
             return np.full(len(g), np.inf if part.k > 0 else -np.inf)
         stacked = np.stack(inner)
-        result: Array
-        if part.k == 1:
-            result = stacked.min(axis=0)
-        elif part.k == len(inner):
-            result = stacked.max(axis=0)
-        else:
-            result = np.partition(stacked, part.k - 1, axis=0)[part.k - 1]
-        return result
+        if part.k in (1, len(inner)):
+            return np.asarray(stacked.min(axis=0) if part.k == 1 else stacked.max(axis=0))
+        return np.asarray(np.partition(stacked, part.k - 1, axis=0)[part.k - 1])
 
-    whole: Array = fold(event, combine)
-    return whole
+    return fold(event, combine)
 
 
 def negation(event: Event) -> Event:
