@@ -59,7 +59,8 @@ def prepare(
         if proposal is not None:
             needed, least = samples_needed(proposal, sightings, cov)
         enough = needed < max(20 / max(cov, 1e-6) ** 2, 30_000)
-        if enough or attempt == ATTEMPTS or not any(s.pf for s in sightings):
+        last = attempt == ATTEMPTS or end - tally.calls < 20 * rows
+        if enough or last or not any(s.pf for s in sightings):
             break
         proposal = (
             tuned(failure, widened(failure, atlas, sightings, proposal, rng, end), rng, cov, end) or proposal
