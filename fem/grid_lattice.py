@@ -103,7 +103,7 @@ class Lattice:
 
     def starts_of(self, lines: Sequence[Array]) -> Array:
         """`line_starts` at the given indices along each axis but the last."""
-        return self.line_starts[np.ix_(np.arange(self.dimension), *lines)]
+        return np.asarray(self.line_starts[np.ix_(np.arange(self.dimension), *lines)])
 
     @cached_property
     def prolong_lines(self) -> Array:

@@ -54,7 +54,7 @@ def ball_sum(domain: Domain, radius: float) -> Map:
 
 
 def _cone(distances: Array) -> Array:
-    return np.clip(1 - distances, 0, 1)
+    return np.asarray(np.clip(1 - distances, 0, 1))
 
 
 def _flat(distances: Array) -> Array:

@@ -126,6 +126,12 @@ def test_a_size_that_leaves_too_little_material_is_not_passed_over_in_silence():
     assert outcome.status == "infeasible" or "worse than the grey" in outcome.warnings[0]
 
 
+def test_a_step_that_cuts_a_load_path_is_taken_back():
+    coarse = ["continuum.grid=[36, 12]", "topology.filter_radius=6", "topology.min_size=10"]
+    outcome = shaped(bridge(*coarse, 'topology.mirror=["x"]'), max_iterations=40)
+    assert outcome.details["topology"]["grey_cost"] == pytest.approx(outcome.cost, rel=0.2)
+
+
 def test_the_units_do_not_matter():
     metres = ["continuum.size=[0.15, 0.05]", "topology.filter_radius=0.008", "continuum.E=2e11"]
     metres += ["regions.roller={x=0.15, y=0}", "regions.top={x=0, y=0.05}"]
