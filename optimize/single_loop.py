@@ -176,10 +176,6 @@ class SingleLoop:
         self._position, solution = advance(program, self._position, move, 1.0)
         return _summary(program, solution, self.design)
 
-    def restart(self) -> None:
-        """Forgets the asymptotes, as after a jump in the model."""
-        self._position = replace(self._position, mma=MMAState())
-
     def state(self) -> dict[str, Array]:
         offsets = {name: np.array(offset) for name, offset in self.offsets.items()}
         return self._position.to_arrays() | nested("offsets", offsets)
