@@ -172,7 +172,7 @@ def _sweep(
     sums = np.empty(((len(x) + CHUNK - 1) // CHUNK, len(weights), len(weights)))
     for chunk in prange(len(sums)):
         _chunk(
-            np.int64(chunk) * CHUNK,
+            int(np.int64(chunk)) * CHUNK,
             x,
             df,
             dg,
@@ -190,7 +190,7 @@ def _sweep(
 
 @njit(cache=True, fastmath=VECTORIZE, error_model="numpy")
 def _chunk(
-    start: np.int64,
+    start: int,
     x: Array,
     df: Array,
     dg: Array,

@@ -22,7 +22,7 @@ def term_pairs(size: int, terms: str) -> Array:
     count = {"linear": size + 1, "squares": 2 * size + 1}.get(terms, (size + 1) * (size + 2) // 2)
     if count > MAX_TERMS:
         raise ValueError(
-            f'{size} inputs need {count:,} coefficients; the limit is {MAX_TERMS:,}. Use terms = "squares".'
+            f'{size} inputs need {count:,} terms; the limit is {MAX_TERMS:,}. Use terms = "squares".'
         )
     if terms == "quadratic":
         return np.array(list(combinations_with_replacement(range(size + 1), 2)))
@@ -78,7 +78,7 @@ def fit_surface(
     terms: str = "quadratic",
     box: tuple[Array, Array] | None = None,
 ) -> Surface:
-    """Fits each column of `y` to the rows of `x`, which lie in `box`. ValueError says why runs do not suffice.
+    """Fits each column of `y` to the rows of `x`, which lie in `box`. ValueError says why it cannot.
 
     The leave-one-out residual of run i is r_i / (1 - h_i), with h the leverages, so one fit gives them all.
     """

@@ -179,8 +179,12 @@ def test_a_truss_inside_the_loop():
         "targets": {"g": {"beta": 3}},
         "optimize": {"minimize": "A"},
     }
-    for method in ("sora", "collaborative"):
-        assert run(problem, method=method).objective == pytest.approx((130 / 0.1 + 300) / 1000, rel=1e-4)
+    assert run(problem, method="sora").objective == pytest.approx((130 / 0.1 + 300) / 1000, rel=1e-4)
+    # Taken apart, with A = 2, pull = 120 and stretch = 0.1: the limit state, and the two mismatches.
+    apart, z, u = load(problem).model.coupling(), np.array([2.0, 120.0, 0.1]), np.zeros((3, 1))
+    found = apart.at(z).margins.gradients(u, [0, 1, 2], design=True)
+    np.testing.assert_allclose(found.values, [0.04, -10, 0.04])
+    assert_derivative(lambda z: apart.at(z).margins.values(u[:1], [0, 1, 2])[0], z, found.design)
 
 
 @pytest.mark.parametrize(
