@@ -136,7 +136,9 @@ class _Search:
     def _first_failure_optimum(self) -> Outcome | None:
         """What a run against the members' own events gives, where that is quick and they contain collapse."""
         targets = tuple(replace(t, event=self.modes.by_members(t.event)) for t in self.model.targets)
-        quick = len(self.modes.probes) <= FEW_LIMIT_STATES and self.options.reliability != "b3"
+        # Members that share their strength make a system of near-steps, which is slow to integrate.
+        own = len(self.modes.structure.members["strength"].used) >= len(self.modes.members)
+        quick = own and len(self.modes.probes) <= FEW_LIMIT_STATES and self.options.reliability != "b3"
         if not quick or self.spent or any(self.modes.concerns(target.event) for target in targets):
             return None
         found = strategies.search(
