@@ -54,7 +54,7 @@ class Fatigue:
 
     def values(self, structure: Structure, x: Array, indices: Array) -> Array:
         times = [self._follow(Loaded(structure, x[r], self.case, False), 0)[0] for r in batches(structure, x)]
-        return np.log(np.concatenate(times))[:, None]
+        return np.asarray(np.log(np.concatenate(times))[:, None])
 
     def sequences(self, structure: Structure, x: Array, steps: int) -> Array:
         """The first breaks of each row, as `fem.truss_failure` numbers them; -1 past the last."""

@@ -182,7 +182,7 @@ class Modes:
         ranked = sorted(totals.items(), key=lambda item: -item[1])[:LISTED]
         listed = [self._entry(*steps, pf) for steps, pf in ranked if pf > 1e-4 * whole]
         if self.is_union(event) and whole > 0:
-            importance = {self.places[i]: float(shares[i] / whole) for i in np.flatnonzero(shares)}
+            importance = {name: float(s / whole) for name, s in zip(self.places, shares, strict=True) if s}
             found = replace(found, importance=importance or None)
         return replace(found, details={**found.details, "sequences": listed})
 

@@ -38,7 +38,7 @@ class Sample:
 
     def quantile(self, probability: float) -> float:
         order = np.argsort(self.margin)
-        place = np.searchsorted(np.cumsum(self.weights[order]), probability)
+        place = int(np.searchsorted(np.cumsum(self.weights[order]), probability))
         return float(self.margin[order[min(place, len(order) - 1)]])
 
     def slopes(self, rows: Array, design: bool = False) -> Array:

@@ -35,11 +35,12 @@ class Members:
 
     def _gather(self, name: str, defaults: Any, section: str) -> None:
         users: dict[Key, tuple[Any, list[str]]] = {}
+        key: Key
         for member, entry in self.tables.members.items():
             value, key = getattr(entry, name), ("truss", "members", member, name)
             rival = {"inertia": entry.inertia_ratio, "inertia_ratio": entry.inertia}.get(name)
             if value is None and rival is None:
-                value, key = getattr(defaults, name, None), (section, name)  # type: ignore[assignment]
+                value, key = getattr(defaults, name, None), (section, name)
             if value is not None:
                 users.setdefault(key, (value, []))[1].append(member)
         for key, (value, members) in users.items():

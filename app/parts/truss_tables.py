@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ..mistakes import InputError, Key, suggest
+from ..mistakes import InputError, Key, Mistake, suggest
 from ..schema.truss import MemberSection, TrussSection
 from ..scope import Scope
 from ..tables import read_table
@@ -46,7 +46,8 @@ def read_tables(section: TrussSection, scope: Scope) -> Tables:
     tables = Tables()
     nodes: Any = section.nodes
     members: Any = section.members
-    errors = []
+    errors: list[Mistake] = []
+    found: Any
     for given, read, found in ((nodes, _nodes, tables.nodes), (members, _members, tables.members)):
         try:
             found.update(read(given, tables, scope) if isinstance(given, str) else given)
