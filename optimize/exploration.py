@@ -145,7 +145,8 @@ def _after(
     idle = np.abs(limits.step).max() < 1e-3 or abs(found.violation - lack) < 0.01 * lack
     cost = cost if lack < 0.1 else math.inf
     better = math.isinf(now.least) or cost + 5e-4 * abs(cost) < now.least
-    if now.stale >= STALE_CYCLES and solution.feasible:  # only scatter moves the design now
+    closing = now.stale >= STALE_CYCLES  # only scatter moves the design now
+    if closing and solution.feasible:
         limits = replace(limits, shares=np.minimum(limits.shares, 0.5 * now.limits.shares))
     return replace(
         now,
@@ -153,7 +154,8 @@ def _after(
         limits=limits,
         cycles=now.cycles + 1,
         iterations=solution.iterations,
-        blocked=now.blocked + 1 if idle and not solution.feasible else 0,
+        # Limits that have closed may shut out a feasible design, which says nothing of the bounds.
+        blocked=now.blocked + 1 if idle and not solution.feasible and not closing else 0,
         quiet=now.quiet + 1 if quiet else 0,
         stale=0 if better else now.stale + 1,
         least=cost if better else now.least,
@@ -218,7 +220,8 @@ def explore(
             offsets=offsets,
             cuts=cuts,
         )
-        if solution.trouble or now.blocked >= 2 or now.quiet >= (2 if noise else 1):
+        closed = now.stale > STALE_CYCLES + 5 and solution.feasible and miss <= 0.03
+        if solution.trouble or closed or now.blocked >= 2 or now.quiet >= (2 if noise else 1):
             return Corrected(program, solution, readings, stalled=now.stale > STALE_CYCLES)
         if now.cycles >= (BARE_CYCLES if base.unmodelled else MAX_CYCLES if estimator.method else FEW_CYCLES):
             return Corrected(
