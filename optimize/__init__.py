@@ -1,17 +1,6 @@
-"""MMA, and the strategies that put reliability targets on any design model."""
+"""MMA, and the strategies that put reliability targets on any design model.
 
-from .design import Cost, Design, DesignModel, DesignSpace, Target
-from .outcome import Iteration, Monitor, Options, Outcome, Verdict
+Its modules are reached through `betaform.app`, so none of their names is public.
+"""
 
-__all__ = [
-    "Cost",
-    "Design",
-    "DesignModel",
-    "DesignSpace",
-    "Iteration",
-    "Monitor",
-    "Options",
-    "Outcome",
-    "Target",
-    "Verdict",
-]
+__all__: list[str] = []
