@@ -6,7 +6,8 @@ _STATUS = "Exit status: 0 done, and for run verified; 2 the input is wrong; 3 no
 _STRATEGIES = "auto (default), deterministic, single-loop, sora, pma, ria, subset-sora or collaborative"
 _METHODS = (
     "auto (default), fosm, form, sorm, saddlepoint, msr, scm, genz, hohenbichler, b3, mc, lhs, importance, "
-    "subset or kriging; for comparison joint-point, pcm, first-order-bound, ditlevsen, lp-bounds, cut-set-sum"
+    "subset or kriging; for comparison joint-point, pcm, first-order-bound, ditlevsen, lp-bounds, "
+    "cut-set-sum, scm-modified, dunnett-sobel"
 )
 
 

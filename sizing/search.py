@@ -249,7 +249,7 @@ class _Search:
             )
             reading = replace(reading, excesses=tuple(excesses))
             met = np.r_[reading.constraints <= FEASIBLE, ratios <= 1 + ON_TARGET]
-            tight = reading.shortfalls.max() > -1e-3 or number >= 2
+            tight = reading.shortfalls.max() > -STAGES[-1].tolerance or number >= 2
             if (met.all() and tight) or self.spent or number == CALIBRATIONS - 1:
                 break
             reach = (0.01 + 3 * min(abs(float(reading.shortfalls.max())), 0.1)) * self.sizes

@@ -72,8 +72,8 @@ class Continuation:
             else:
                 self._guard(design, iteration)
             self.history = np.vstack([self.history, [iteration.cost, iteration.violation]])
-            monitor.store(CHECKPOINT, self._state)
             monitor.step(replace(iteration, stage=str(step)))
+            monitor.store(CHECKPOINT, self._state)
 
     def tighten(self, solid: Array) -> bool:
         """Whether to `finish` again, as the stress of the 0/1 design `solid` exceeds the grey one's."""
