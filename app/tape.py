@@ -1,5 +1,6 @@
 """Formulas compiled to a list of array operations, with reverse-mode derivatives."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -48,7 +49,8 @@ class Tape:
         slots = self._forward(read, keep=True)
         with np.errstate(all="ignore"):  # an undefined derivative is NaN, which callers test for
             found = self._reverse(slots, weights, careful=False)
-            if not np.isfinite(sum(found.values())).all():
+            total = sum(found.values())
+            if not (np.isfinite(total).all() if isinstance(total, np.ndarray) else math.isfinite(total)):
                 found = self._reverse(slots, weights, careful=True)
         return [slots[i] for i in self._results], found
 

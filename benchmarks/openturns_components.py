@@ -1,5 +1,6 @@
 """Monte Carlo and FORM on one limit state, beside OpenTURNS with its symbolic functions."""
 
+import statistics
 import tomllib
 
 import openturns as ot
@@ -42,8 +43,8 @@ def their_monte_carlo(event, samples):
     return algorithm.getResult().getProbabilityEstimate()
 
 
-def their_form(joint, event):
-    solver = ot.AbdoRackwitz()  # the gradient method; its default tolerances of 1e-5 are no tighter than ours
+def their_form(joint, event, kind):
+    solver = getattr(ot, kind)()  # the default tolerances of 1e-5 are no tighter than ours
     solver.setStartingPoint(joint.getMean())
     algorithm = ot.FORM(solver, event)
     algorithm.run()
@@ -51,7 +52,9 @@ def their_form(joint, event):
 
 
 def row(work, own, peer, repeats):
-    times = seconds(own, repeats), seconds(peer, repeats)
+    # In turns, so that a change in the machine's load meets both alike.
+    rounds = [(seconds(own, repeats), seconds(peer, repeats)) for _ in range(5)]
+    times = [statistics.median(column) for column in zip(*rounds, strict=True)]
     return work, own(), peer(), 1e3 * times[0], 1e3 * times[1], times[1] / times[0]
 
 
@@ -62,15 +65,26 @@ def monte_carlo(samples):
         f"{samples:,} samples of rp8",
         lambda: estimate(margins, event, "mc", settings).pf,
         lambda: their_monte_carlo(peer, samples),
-        3,
+        1,
     )
 
 
-def form(name):
+def form(name, solver):
     (margins, event), peer = ours(name), theirs(name)
-    return row(f"FORM on {name}", lambda: estimate(margins, event, "form").pf, lambda: their_form(*peer), 50)
+    return row(
+        f"FORM on {name}, beside {solver}",
+        lambda: estimate(margins, event, "form").pf,
+        lambda: their_form(*peer, solver),
+        30,
+    )
 
 
 def main(samples=SAMPLES):
     header = ("work", "pf", "OpenTURNS pf", "ms", "OpenTURNS ms", "times faster")
-    table(header, [monte_carlo(samples), form("rp8"), form("rp38")])
+    table(
+        header,
+        [
+            monte_carlo(samples),
+            *(form(name, solver) for solver in ("AbdoRackwitz", "Cobyla") for name in ("rp8", "rp38")),
+        ],
+    )

@@ -149,7 +149,7 @@ def _refreshed(program: Program, kind: str, position: Position) -> tuple[Directi
         return directions, ~found
     margins = program.model.at(position.design).margins
     if kind == "single-loop":
-        points = points_along(levels, directions.alpha)
+        points = points_along(levels, directions.bearing)
         return directions.towards(
             np.nan_to_num(-tangents_at(margins, program.slots, points, program.width).inputs)
         ), ~found

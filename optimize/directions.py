@@ -34,6 +34,15 @@ class Directions:
         lengths: Array = np.linalg.norm(self.turn, axis=1)
         return lengths
 
+    @property
+    def bearing(self) -> Array:
+        """Where to look next: along alpha, or at first just off any plane of symmetry, to leave a saddle."""
+        return self.alpha if self.alpha.any() else 0.01 * self._oblique
+
+    @property
+    def _oblique(self) -> Array:
+        return unit(np.cos(np.arange(1.0, self.alpha.shape[1] + 1) ** 2) + self.alpha, self.alpha)
+
     def shortened(self, factor: float) -> "Directions":
         return Directions(factor * self.alpha, self.turn, self.share)
 
@@ -45,9 +54,7 @@ class Directions:
     def towards(self, proposed: Array) -> "Directions":
         """Turns towards rows that point where the limit states fall."""
         if not self.alpha.any():
-            # A start off any plane of symmetry leaves a saddle, and a flat point still gets a direction.
-            oblique = unit(np.cos(np.arange(1.0, self.alpha.shape[1] + 1) ** 2) + self.alpha, self.alpha)
-            first = unit(unit(proposed, oblique) + 0.01 * oblique, oblique)
+            first = unit(proposed, self._oblique)  # a flat point still gets a direction
             return Directions(first, first, self.share)
         alpha = unit(self.alpha, self.alpha)
         turn = unit(proposed, alpha) - alpha

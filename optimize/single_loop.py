@@ -63,7 +63,7 @@ def _sound(program: Program, position: Position) -> tuple[Position, Evaluation, 
     if program.at_means:
         tangents = tangents_at_means(state.margins, slots, program.width)
     else:
-        tangents = tangents_at(state.margins, slots, points_along(levels, directions.alpha), program.width)
+        tangents = tangents_at(state.margins, slots, points_along(levels, directions.bearing), program.width)
     if not tangents.defined.all():
         return slots.named(~tangents.defined)
     if not program.at_means:

@@ -11,6 +11,7 @@ from .model import Array
 ROUNDS = 100
 HORIZON = 38.0  # Phi(-38) is the smallest probability that a float can hold
 TILT = 0.02
+EVERY = slice(None)  # while all searches go on, views are several times quicker than lists of rows
 SHORTEST = 2.0**-14  # a line search gives up at this fraction of its step
 
 
@@ -92,47 +93,53 @@ def descend(margins: Margins, which: Array, start: Array, rounds: int = ROUNDS, 
     last_square, last_value = np.zeros(count), np.zeros(count)
     rows: Array = np.flatnonzero(trail.slope > 0)
     for left in range(rounds, -1, -1):
-        u, value, alpha, slope = trail.u[rows], trail.value[rows], trail.alpha[rows], trail.slope[rows]
+        live: Array | slice = EVERY if len(rows) == count else rows
+        u, value, alpha, slope = trail.u[live], trail.value[live], trail.alpha[live], trail.slope[live]
         gap, height, square = value / slope, dot(alpha, u), dot(u, u)
         tangent = u - height[:, None] * alpha
-        off = np.sqrt(dot(tangent, tangent)) / np.maximum(1, np.abs(height))
-        stuck = (fraction[rows] < SHORTEST) | (left == 0)
+        aslant = np.sqrt(dot(tangent, tangent))
+        off = aslant / np.maximum(1, np.abs(height))
+        stuck = (fraction[live] < SHORTEST) | (left == 0)
         # Noise in g ends a search early, and near enough.
         done = (np.abs(gap) <= np.where(stuck, 1e-3, across)) & (off <= np.where(stuck, 1e-2, along))
-        trail.converged[rows] = done
-        saturated = (np.abs(gap) > 1e6) & (square > 25) & ~trail.crossed[rows]
-        going = ~(done | stuck | saturated | (beyond[rows] > 12))
+        trail.converged[live] = done
+        saturated = (np.abs(gap) > 1e6) & (square > 25) & ~trail.crossed[live]
+        going = ~(done | stuck | saturated | (beyond[live] > 12))
         if not going.all():
-            rows, u, value, alpha, slope, gap, square, tangent = (
-                part[going] for part in (rows, u, value, alpha, slope, gap, square, tangent)
+            rows, u, value, alpha, slope, gap, height, square, tangent, aslant = (
+                part[going] for part in (rows, u, value, alpha, slope, gap, height, square, tangent, aslant)
             )
+            live = rows
         if not len(rows):
             break
-        reach = np.maximum(6.0, np.sqrt(square))
-        share = reach / np.maximum(np.abs(gap), reach)
-        sideways = np.minimum(gain[rows], reach / np.maximum(np.sqrt(dot(tangent, tangent)), 1e-300))
-        step = (fraction[rows] * share)[:, None] * (gap[:, None] * alpha - sideways[:, None] * tangent)
+        radius, distance = np.sqrt(square), np.abs(gap)
+        reach = np.maximum(6.0, radius)
+        share = reach / np.maximum(distance, reach)
+        sideways = np.minimum(gain[live], reach / np.maximum(aslant, 1e-300))
+        step = (fraction[live] * share)[:, None] * (gap[:, None] * alpha - sideways[:, None] * tangent)
         if left == rounds and margins.budget is None and not start.any():
             # A search on an axis of symmetry would stay on it, and could end at a saddle of |u|.
             aside = TILT * np.sqrt(u.shape[1]) * directions(1, u.shape[1])
-            step += np.minimum(np.abs(gap), 1)[:, None] * (aside - dot(aside, alpha)[:, None] * alpha)
-        trial = u + step
-        new_value, new_alpha, new_slope = probe(margins, trial, which[rows])
+            step += np.minimum(distance, 1)[:, None] * (aside - dot(aside, alpha)[:, None] * alpha)
+        trial, stride = u + step, dot(step, step)
+        new_value, new_alpha, new_slope = probe(margins, trial, which[live])
         with np.errstate(all="ignore"):  # an undefined or overflowing trial fails the comparisons
-            weight = 2 * np.maximum(np.sqrt(square), np.abs(dot(alpha, u) + gap)) + 1
-            merit = square / 2 + weight * np.abs(gap)
-            allowed = np.maximum(merit, last_square[rows] / 2 + weight * last_value[rows] / slope)
+            weight = 2 * np.maximum(radius, np.abs(height + gap)) + 1
+            merit = square / 2 + weight * distance
+            allowed = np.maximum(merit, last_square[live] / 2 + weight * last_value[live] / slope)
             new_merit = dot(trial, trial) / 2 + weight * np.abs(new_value) / slope
-            better = (new_merit < allowed - 1e-4 * dot(step, step)) & (new_slope > 0)
-            trail.crossed[rows] |= new_value * np.sign(trail.first[rows]) < 0
+            better = (new_merit < allowed - 1e-4 * stride) & (new_slope > 0)
+            trail.crossed[live] |= new_value * np.sign(trail.first[live]) < 0
             # The Hessian of the Lagrangian along the step is I - beta * d(alpha)/du.
             moved = step - dot(step, new_alpha)[:, None] * new_alpha
             length = dot(moved, moved)
             bend = 1 - dot(new_alpha, trial) * dot(moved, new_alpha - alpha) / length
-            trusted = length > 0.1 * dot(step, step)
-            new_gain = np.where(trusted, 1 / np.clip(bend, 0.05, 1e4), np.minimum(gain[rows], 1))
-        fraction[rows] = np.where(better, np.minimum(1, 4 * fraction[rows]), fraction[rows] / 2)
-        kept = rows[better]
+            trusted = length > 0.1 * stride
+            new_gain = np.where(
+                trusted, 1 / np.minimum(np.maximum(bend, 0.05), 1e4), np.minimum(gain[live], 1)
+            )
+        fraction[live] = np.where(better, np.minimum(1, 4 * fraction[live]), fraction[live] / 2)
+        kept, better = (live, EVERY) if better.all() else (rows[better], better)
         last_square[kept], last_value[kept], gain[kept] = (
             square[better],
             np.abs(value[better]),
@@ -140,7 +147,7 @@ def descend(margins: Margins, which: Array, start: Array, rounds: int = ROUNDS, 
         )
         trail.u[kept], trail.value[kept] = trial[better], new_value[better]
         trail.alpha[kept], trail.slope[kept] = new_alpha[better], new_slope[better]
-        beyond[rows] += square > HORIZON**2
+        beyond[live] += square > HORIZON**2
     return trail
 
 

@@ -180,15 +180,26 @@ class RandomVector:
         result[:, normal] = dg_dx[:, normal] * (1.0 if parameter == "mean" else z[:, normal])
         if other:
             # Gamma and beta quantiles have no closed derivative in their shapes, so all laws are differenced.
-            below, above, steps = zip(*(_nudged(self.marginals[i], parameter) for i in other), strict=True)
+            below, above, steps, lower, upper = self._nudges(parameter, tuple(other))
             with np.errstate(invalid="ignore"):  # an infinite quantile has no slope
-                moves = _Columns(above).value(z[:, other]) - _Columns(below).value(z[:, other])
+                moves = upper.value(z[:, other]) - lower.value(z[:, other])
                 result[:, other] = dg_dx[:, other] * moves / np.array(steps)
             tied = set(self._tied)
             reshaped = [found for found in zip(other, below, above, steps, strict=True) if found[0] in tied]
             if reshaped:
                 self._add_correlation_change(result, u, self.pullback(u, dg_dx), reshaped)
         return result
+
+    def _nudges(self, parameter: str, which: tuple[int, ...]) -> tuple[Any, ...]:
+        """The nudged marginals, their steps and their maps, which serve every design point."""
+        if (parameter, which) not in self._kept_nudges:
+            below, above, steps = zip(*(_nudged(self.marginals[i], parameter) for i in which), strict=True)
+            self._kept_nudges[parameter, which] = below, above, steps, _Columns(below), _Columns(above)
+        return self._kept_nudges[parameter, which]
+
+    @cached_property
+    def _kept_nudges(self) -> dict[tuple[str, tuple[int, ...]], tuple[Any, ...]]:
+        return {}
 
     def _add_correlation_change(
         self, result: Array, u: Array, dg_du: Array, reshaped: list[tuple[int, Marginal, Marginal, float]]
