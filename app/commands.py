@@ -8,11 +8,13 @@ from pathlib import Path
 from .checkpoint import Recorder
 from .describe import check
 from .folder import KEPT, staged
-from .jobs import analyze, design_options, run, working
+from .jobs import analyze, run
 from .loading import load
 from .mistakes import InputError
+from .options import design_options
 from .problem import Problem
 from .progress import Display, announce_compilation, display
+from .workplace import working
 
 
 def carry_out(arguments: Namespace) -> tuple[bool, str]:

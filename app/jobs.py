@@ -1,29 +1,27 @@
 """The two jobs: optimize and check a design, and analyse a given one."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..fem.continuum import SolverError, StructureError
-from ..optimize.outcome import Iteration, Options
+from ..optimize.outcome import Iteration
 from ..reliability.estimate import Estimate, Settings, silent
 from ..reliability.methods import METHODS, estimate_all
-from ..reliability.model import Array, ModelError
+from ..reliability.model import Array
 from .checkpoint import Recorder
-from .cluster import cluster
-from .describe import describe
-from .findings import Findings, constraint_table
-from .folder import prepare, read_design, staged
+from .conclusion import conclude
+from .findings import Findings
+from .folder import read_design
 from .loading import load
 from .mistakes import InputError, suggest
+from .options import choice, design_options
 from .problem import Problem
-from .result import Result, json_data
+from .result import Result
+from .workplace import working
 
 Input = Problem | str | Path | Mapping[str, Any]
 
@@ -71,7 +69,7 @@ def run(
         side = replace(settings, seed=(seed, 1), cov=_SIDE_COV)
         estimates = own | _estimates(problem, outcome.design, others, "form" if dear else "auto", side)
         sign = problem.objective.sign if problem.objective else 1.0
-        result = _conclude(
+        result = conclude(
             Findings(problem, outcome.design, estimates, outcome.verdicts, side),
             out,
             began,
@@ -110,7 +108,7 @@ def analyze(
     """
     began = time.perf_counter()
     problem = _loaded(problem)
-    method = _choice("--method", method, METHODS)
+    method = choice("--method", method, METHODS)
     if not 0 < cov < 1:
         raise InputError(f"--cov must be above 0 and below 1, not {cov:g}")
     if max_calls is not None and max_calls < 1:
@@ -121,7 +119,7 @@ def analyze(
         estimates = _estimates(problem, chosen, problem.events, method, settings)
         model = problem.model
         risks = np.array([estimates[name].pf for name in model.risks])
-        return _conclude(
+        return conclude(
             Findings(problem, chosen, estimates, {}, settings),
             out,
             began,
@@ -138,84 +136,6 @@ def analyze(
         )
 
 
-def design_options(
-    problem: Problem, method: str, reliability: str | None, optimizer: str, starts: int
-) -> Options:
-    """The options of an optimization, once they and the problem are found fit for one."""
-    from ..optimize import optimizers, strategies
-
-    if problem.objective is None:
-        message = (
-            'there is nothing to optimize. Add minimize = "..." under [optimize], or use `betaform analyze`.'
-        )
-        raise InputError([problem.source.mistake(("optimize",), message)])
-    if not problem.named.names and not problem.cells:
-        message = "there is nothing to vary. Add design variables or a [topology], or use `betaform analyze`."
-        raise InputError([problem.source.mistake(("design",), message)])
-    if starts < 1:
-        raise InputError(f"--starts must be at least 1, not {starts}")
-    method = _choice("--method", method, strategies.METHODS)
-    if method == "collaborative":
-        if not problem.document.disciplines or problem.cells:
-            raise InputError("--method collaborative needs a file with [disciplines], and without [topology]")
-        if problem.objective.risks or (problem.targets and not problem.random.laws):
-            raise InputError(
-                "--method collaborative takes no pf(...) in the objective, "
-                "and no targets without random variables. Use sora."
-            )
-    return Options(
-        method=method,
-        reliability=reliability and _choice("--reliability", reliability, METHODS),
-        optimizer=_choice("--optimizer", optimizer, optimizers.OPTIMIZERS),
-        max_iterations=problem.document.optimize.max_iterations,
-        starts=starts,
-    )
-
-
-@contextmanager
-def working(
-    problem: Problem,
-    seed: int,
-    out: str | Path | None,
-    workers: int | None,
-    scheduler: str | None,
-    progress: Callable[[str], None],
-) -> Iterator[Settings]:
-    """Readies the folder, the cluster and the parts for one job."""
-    if seed < 0:
-        raise InputError(f"--seed must not be negative, but is {seed}")
-    folder = None if out is None else Path(out)
-    if folder:
-        prepare(folder)
-    problem.tally.calls = 0
-    with cluster(workers, scheduler) as mapper:
-        settings = Settings(seed=(seed,), map=mapper, progress=_Local(progress))
-        for part in problem.parts:
-            part.begin(settings, folder)
-        try:
-            yield settings
-        except StructureError as error:
-            raise InputError([problem.source.mistake((), str(error))]) from error
-        except SolverError as error:
-            raise ModelError(str(error)) from error
-        finally:
-            for part in problem.parts:
-                part.begin(Settings(), None)
-
-
-class _Local:
-    """A progress function that stays behind when its settings go to a worker."""
-
-    def __init__(self, progress: Callable[[str], None] = silent) -> None:
-        self._progress = progress
-
-    def __call__(self, message: str) -> None:
-        self._progress(message)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Local, ()
-
-
 def _signed_optima(details: Mapping[str, Any], sign: float) -> Mapping[str, Any]:
     """The optima of several starts, with the user's objective in the place of the minimized cost."""
     if "optima" not in details:
@@ -229,14 +149,6 @@ def _signed_optima(details: Mapping[str, Any], sign: float) -> Mapping[str, Any]
 
 def _loaded(problem: Input) -> Problem:
     return problem if isinstance(problem, Problem) else load(problem)
-
-
-def _choice(option: str, name: str, known: Iterable[str]) -> str:
-    plain, names = name.strip().lower().replace("_", "-"), list(known)
-    if plain not in names:
-        hint = suggest(plain, names) if "?" in suggest(plain, names) else ""
-        raise InputError(f"{option} {name}: must be one of {', '.join(names)}.{hint}")
-    return plain
 
 
 def _design(problem: Problem, given: str | Path | Mapping[str, float] | None) -> Array:
@@ -257,56 +169,3 @@ def _estimates(
     # The sensitivity to a million cell densities is of use to the optimizer alone.
     settings = replace(settings, sensitivity=bool(problem.named.names) and not problem.cells)
     return estimate_all(problem.model.at(design).margins, events, method, settings) if events else {}
-
-
-def _conclude(
-    findings: Findings,
-    out: str | Path | None,
-    began: float,
-    solved: int,
-    counts: dict[str, int],
-    warnings: list[str],
-    details: Mapping[str, Any],
-    **facts: Any,
-) -> Result:
-    """Builds the result, and writes its folder."""
-    problem, design = findings.problem, findings.design
-    deliveries = findings.deliveries()
-    details = dict(details)
-    for part, delivery in deliveries.items():
-        entries, notes = part.review(delivery)
-        for name, entry in entries.items():  # parts of one kind share a table
-            details[name] = details[name] | entry if isinstance(details.get(name), dict) else entry
-        warnings = [*warnings, *notes]
-    violations = problem.model.at(design).constraints()[0] if problem.constraints else np.zeros(0)
-    values = problem.at_means(problem.definitions, problem.point(design))
-    counts |= {
-        "check_calls": sum(verdict.check.calls for verdict in findings.verdicts.values()),
-        "fe_solves": problem.solves - solved,
-        "cells": problem.cells,
-    }
-    source = problem.source
-    result = Result(
-        design=dict(zip(problem.named.names, design.tolist(), strict=False)),
-        events=findings.events(),
-        counts=json_data(counts),
-        seconds=round(time.perf_counter() - began, 3),
-        warnings=list(dict.fromkeys([*problem.warnings, *warnings, *findings.warnings()])),
-        constraints=constraint_table(problem.model.constraint_names, violations),
-        values=json_data(values),
-        title=problem.title,
-        version=version("betaform"),
-        description=describe(problem),
-        input={"file": Path(source.name).name, "text": source.text, "overrides": list(source.overrides)},
-        details=json_data(details),
-        **json_data(facts),
-    )
-    if out is not None:
-        from .report import render_report
-
-        with staged(Path(out), verified=result.status == "verified") as scratch:
-            for part, delivery in deliveries.items():
-                part.write(delivery, scratch)
-            (scratch / "report.html").write_text(render_report(result.to_dict(), scratch), encoding="utf-8")
-            (scratch / "result.json").write_text(result.to_json() + "\n", encoding="utf-8")
-    return result

@@ -64,10 +64,10 @@ def main():
         files = {
             "ten-bar": ROOT / "cases/ten_bar_collapse.toml",
             "tower": ROOT / "cases/tower_25_collapse.toml",
-            "roof of 200 members": grid,
         }
         kinds = {"first failure": FIRST_FAILURE, "brittle collapse": (), "ductile collapse": DUCTILE}
         runs = [("Daniels system, fatigue", ROOT / "cases/daniels.toml")]
         runs += [(f"{name}, {kind}", file, *kinds[kind]) for name, file in files.items() for kind in kinds]
+        runs.append(("roof of 200 members, brittle collapse", grid))
         header = ("problem", "status", "mass", "checked pf", "iterations", "calls", "seconds", "MB")
         table(header, (_row(*run) for run in runs))

@@ -220,9 +220,13 @@ def conclude(model: DesignModel, options: Options, outcome: Outcome) -> Outcome:
     near = [t.name for t in model.targets if t.name in estimates and estimates[t.name].pf > t.pf / 2]
     verdicts = check_targets(state.margins, model.targets, options.settings, near)
     holds = bool((state.constraints()[0] <= FEASIBLE).all())
-    status = outcome.status
-    if status == "not_verified" and holds and all(verdict.verified for verdict in verdicts.values()):
+    status, met = outcome.status, holds and all(verdict.verified for verdict in verdicts.values())
+    if status == "not_verified" and met:
         status = "verified"
+    elif status == "infeasible" and met and verdicts:
+        status, details = "not_converged", {k: v for k, v in outcome.details.items() if k != "obstacles"}
+        warning = "The search took this design for infeasible, but it passes the check. It is not an optimum."
+        outcome = replace(outcome, warnings=(warning,), details=details)
     advice = [] if options.method == "deterministic" else _advice(model, state.margins)
     warnings = (*outcome.warnings, *verdict_warnings(model.targets, verdicts), *advice)
     return replace(outcome, status=status, estimates=estimates, verdicts=verdicts, warnings=warnings)

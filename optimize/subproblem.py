@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetrs
 
 from ..reliability.model import Array
 
@@ -195,8 +196,12 @@ def _newton_system(
     matrix[:n, :n] += scaled @ normals[loose] + (0 if hessian is None else hessian)
     matrix[n:, :n], matrix[:n, n:] = tight, tight.T
 
+    factors, pivots, singular = dgetrf(matrix)  # once for the predictor and the corrector
+
     def augmented(a: Array, b: Array) -> tuple[Array, Array]:
-        both = np.linalg.solve(matrix, np.concatenate([a + scaled @ b[loose], b[~loose]]))
+        if singular:
+            raise np.linalg.LinAlgError
+        both = dgetrs(factors, pivots, np.concatenate([a + scaled @ b[loose], b[~loose]]))[0]
         dm = np.empty(m)
         dm[~loose], dm[loose] = both[n:], both[:n] @ scaled - b[loose] / give[loose]
         return both[:n], dm

@@ -56,115 +56,93 @@ def equivalent_series(elements: list[EquivalentElement]) -> SystemProbability:
     return plan.probability(found)
 
 
-class ParallelSystems:
-    """The significant parallel systems of an event, kept from one design to the next.
-
-    An optimizer holds the set for some iterations and then searches again. The set only grows, so
-    the optimizer cannot cycle between designs that each hide one failure mode.
-    """
-
-    def __init__(self, event: Event) -> None:
-        self._cuts = cut_sets(event, MAX_PARALLEL_SYSTEMS)
-        self._names = {part.index: part.name for part in walk(event) if isinstance(part, Component)}
-        self._starts: dict[Literals, Array] = {}
-        self._searched: tuple[Margins, dict[Literals, JointPoint]] | None = None
-        self.held: tuple[Literals, ...] = ()
-
-    def _points(self, margins: Margins, cuts: tuple[Literals, ...]) -> list[JointPoint]:
-        if self._searched is not None and self._searched[0] is margins:
-            return [self._searched[1][cut] for cut in cuts]
-        lone = [cut for cut in cuts if len(cut) == 1]
-        starts = np.array([self._starts.get(cut, np.zeros(margins.size)) for cut in lone])
-        own = dict(zip(lone, design_points(margins, [cut[0][0] for cut in lone], starts), strict=True))
-        points = []
-        for cut in cuts:
-            indices, fails = np.array(cut).T
-            if cut in own:
-                points.append(as_joint(own[cut], 2.0 * fails[0] - 1))
-            else:
-                points.append(joint_point(margins, indices, self._starts.get(cut), 2.0 * fails - 1))
-            if points[-1].converged and not points[-1].empty:
-                self._starts[cut] = points[-1].u
-        return points
-
-    def search(self, margins: Margins) -> bool:
-        """Looks at every parallel system at this design, and adds those that matter. True if any is new."""
-        cuts = tuple(cut for cut in self._cuts if cut)
-        points = self._points(margins, cuts)
-        self._searched = margins, dict(zip(cuts, points, strict=True))
-        sizes = np.array([parallel_probability(p.beta, p.alpha)[0] if p.converged else 0.0 for p in points])
-        order = np.argsort(sizes, kind="stable")
-        small = set(order[np.cumsum(sizes[order]) < INSIGNIFICANT * sizes.sum()].tolist())
-        found = [cut for row, cut in enumerate(cuts) if row not in small or not points[row].converged]
-        new = tuple(cut for cut in found if cut not in self.held)
-        self.held += new
-        return bool(new)
-
-    def label(self, cut: Literals) -> str:
-        """A parallel system as the user would write it."""
-        names = (self._names[index] if fails else f"not({self._names[index]})" for index, fails in cut)
-        return f"all({', '.join(names)})"
-
-    def estimate(self, margins: Margins, settings: Settings) -> Estimate:
-        """The probability that a held parallel system fails, with each replaced by its tangent planes.
-
-        The union of the planes' intersections is integrated as it stands. The series system of equivalent
-        elements, which adds an error of its own, is in the details.
-        """
-        before = margins.tally.calls
-        if not self.held:
-            self.search(margins)
-        if not self.held:
-            return Estimate(float(() in self._cuts), METHOD)
-        points = self._points(margins, self.held)
-        pairs = list(zip(self.held, points, strict=True))
-        if failed := [
-            f"{self.label(cut)} has no joint design point: {p.reason}" for cut, p in pairs if not p.converged
-        ]:
-            return Estimate(np.nan, METHOD, False, calls=margins.tally.calls - before, warnings=tuple(failed))
-        ends = np.cumsum([len(cut) for cut in self.held])
-        groups = np.split(np.arange(ends[-1]), ends[:-1])
-        event = any_of(*(all_of(*(Component(int(row), "") for row in rows)) for rows in groups))
-        beta, alpha = np.concatenate([p.beta for p in points]), np.vstack([p.alpha for p in points])
-        system = LinearSystem(range(len(beta)), beta, alpha)
-        plan, found = make_plan(event, system)
-        result = plan.probability(found)
-        elements = [equivalent_element(point) for point in points]
-        listed = [
-            {
-                "event": self.label(cut),
-                "pf": float(ndtr(-element.beta)),
-                "joint_point": dict(
-                    zip(margins.variables.names, margins.variables.to_x(p.u[None])[0].tolist(), strict=True)
-                ),
-                "alpha": dict(zip(margins.variables.names, element.alpha.tolist(), strict=True)),
-            }
-            for (cut, p), element in zip(pairs, elements, strict=True)
-            if np.isfinite(element.beta)
-        ]
-        details = {"parallel_systems": listed, "equivalent_elements_pf": equivalent_series(elements).pf}
-        seen = self._searched[1].items() if self._searched and self._searched[0] is margins else pairs
-        notes = tuple(f"{self.label(cut)} counts as impossible: {p.reason}" for cut, p in seen if p.empty)
-        estimate = Estimate(
-            result.pf, METHOD, not result.warnings, warnings=result.warnings + notes, details=details
+def _joint_points(margins: Margins, cuts: list[Literals]) -> dict[Literals, JointPoint]:
+    lone = [cut for cut in cuts if len(cut) == 1]
+    own = dict(zip(lone, design_points(margins, [cut[0][0] for cut in lone]), strict=True))
+    points = {}
+    for cut in cuts:
+        indices, fails = np.array(cut).T
+        signs = 2.0 * fails - 1
+        points[cut] = (
+            as_joint(own[cut], signs[0]) if cut in own else joint_point(margins, indices, None, signs)
         )
-        if settings.sensitivity:
-            turning = turning_gradient(plan, system)
-            parts = [
-                design_gradient(margins, point, result.gradient[rows], turning[rows])
-                for point, rows in zip(points, groups, strict=True)
-                if result.gradient[rows].any()
-            ]
-            if not parts:
-                flat = margins.gradients(np.zeros((1, margins.size)), [self.held[0][0][0]], True).design
-                parts = [np.zeros(0 if flat is None else flat.shape[1])]
-            estimate = replace(estimate, sensitivity=np.sum(parts, axis=0) if len(parts[0]) else None)
-        return replace(estimate, calls=margins.tally.calls - before)
+    return points
+
+
+def _significant(points: dict[Literals, JointPoint]) -> list[Literals]:
+    """The parallel systems that matter at this design, and those of which that is not known."""
+    sizes = np.array(
+        [parallel_probability(p.beta, p.alpha)[0] if p.converged else 0.0 for p in points.values()]
+    )
+    order = np.argsort(sizes, kind="stable")
+    small = set(order[np.cumsum(sizes[order]) < INSIGNIFICANT * sizes.sum()].tolist())
+    return [cut for row, (cut, point) in enumerate(points.items()) if row not in small or not point.converged]
+
+
+def _of_parallel_systems(margins: Margins, event: Event, settings: Settings) -> Estimate:
+    """The probability that a significant parallel system fails, with each replaced by its tangent planes.
+
+    The union of the planes' intersections is integrated as it stands. The series system of equivalent
+    elements, which adds an error of its own, is in the details.
+    """
+    before, cuts = margins.tally.calls, cut_sets(event, MAX_PARALLEL_SYSTEMS)
+    names = {part.index: part.name for part in walk(event) if isinstance(part, Component)}
+
+    def label(cut: Literals) -> str:
+        return f"all({', '.join(names[index] if fails else f'not({names[index]})' for index, fails in cut)})"
+
+    searched = _joint_points(margins, [cut for cut in cuts if cut])
+    held = _significant(searched)
+    if not held:
+        return Estimate(float(() in cuts), METHOD)
+    points = [searched[cut] for cut in held]
+    pairs = list(zip(held, points, strict=True))
+    if failed := [
+        f"{label(cut)} has no joint design point: {p.reason}" for cut, p in pairs if not p.converged
+    ]:
+        return Estimate(np.nan, METHOD, False, calls=margins.tally.calls - before, warnings=tuple(failed))
+    ends = np.cumsum([len(cut) for cut in held])
+    groups = np.split(np.arange(ends[-1]), ends[:-1])
+    event = any_of(*(all_of(*(Component(int(row), "") for row in rows)) for rows in groups))
+    beta, alpha = np.concatenate([p.beta for p in points]), np.vstack([p.alpha for p in points])
+    system = LinearSystem(range(len(beta)), beta, alpha)
+    plan, found = make_plan(event, system)
+    result = plan.probability(found)
+    elements = [equivalent_element(point) for point in points]
+    listed = [
+        {
+            "event": label(cut),
+            "pf": float(ndtr(-element.beta)),
+            "joint_point": dict(
+                zip(margins.variables.names, margins.variables.to_x(p.u[None])[0].tolist(), strict=True)
+            ),
+            "alpha": dict(zip(margins.variables.names, element.alpha.tolist(), strict=True)),
+        }
+        for (cut, p), element in zip(pairs, elements, strict=True)
+        if np.isfinite(element.beta)
+    ]
+    details = {"parallel_systems": listed, "equivalent_elements_pf": equivalent_series(elements).pf}
+    notes = tuple(f"{label(cut)} counts as impossible: {p.reason}" for cut, p in searched.items() if p.empty)
+    estimate = Estimate(
+        result.pf, METHOD, not result.warnings, warnings=result.warnings + notes, details=details
+    )
+    if settings.sensitivity:
+        turning = turning_gradient(plan, system)
+        parts = [
+            design_gradient(margins, point, result.gradient[rows], turning[rows])
+            for point, rows in zip(points, groups, strict=True)
+            if result.gradient[rows].any()
+        ]
+        if not parts:
+            flat = margins.gradients(np.zeros((1, margins.size)), [held[0][0][0]], True).design
+            parts = [np.zeros(0 if flat is None else flat.shape[1])]
+        estimate = replace(estimate, sensitivity=np.sum(parts, axis=0) if len(parts[0]) else None)
+    return replace(estimate, calls=margins.tally.calls - before)
 
 
 def joint_point_estimate(margins: Margins, event: Event, settings: Settings) -> Estimate:
-    """`ParallelSystems.estimate` for one design."""
+    """The probability of an event from the joint design points of its significant cut sets."""
     try:
-        return ParallelSystems(event).estimate(margins, settings)
+        return _of_parallel_systems(margins, event, settings)
     except NotApplicable as refusal:
         return Estimate(np.nan, METHOD, False, warnings=(str(refusal),))

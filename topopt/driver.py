@@ -47,6 +47,8 @@ def shape(
         raise StructureError(
             f"a topology has too many variables for {options.optimizer}; its optimizer is mma"
         )
+    if options.starts > 1:
+        raise StructureError("a topology has one start, a uniform density, so --starts does not apply")
     densities = Densities(layout)
     if stranded := analysis.unsupported(~densities.void):
         raise StructureError(f"the void regions leave no design. {stranded[0]}")

@@ -46,6 +46,8 @@ def parts(document: Document, scope: Scope) -> list[Part]:
 class Continuum(Part):
     """An elastic body. With `[topology]` its cell densities are design variables; without, it is solid."""
 
+    compiled = True
+
     def __init__(self, document: Document, scope: Scope) -> None:
         assert document.continuum is not None
         self.document, self.section = document, document.continuum

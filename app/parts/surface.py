@@ -138,7 +138,8 @@ class SurfacePart(Part):
         places, inputs = {"The design at the means": delivery.nominal}, delivery.inputs
         for name in self._users:
             if (estimate := delivery.estimates.get(name)) and estimate.design_point:
-                x = np.array([[estimate.design_point[variable] for variable in inputs.variables.names]])
+                means = zip(inputs.variables.names, inputs.variables.means, strict=True)
+                x = np.array([[estimate.design_point.get(variable, mean) for variable, mean in means]])
                 places[f"The design point of {name}"] = inputs.model.values(x, range(len(self.inputs)))[0]
         return places
 

@@ -14,7 +14,7 @@ from support.command import betaform
 
 @pytest.fixture(scope="module")
 def address():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as local:
         yield local.scheduler_address
 
@@ -75,6 +75,7 @@ def test_solver_calls_survive_the_death_of_a_local_worker(tmp_path):
     assert spread.result["events"]["g"]["pf"] == alone.events["g"].pf
 
 
-def test_a_plain_run_imports_no_dask():
-    script = f"import sys; from betaform.app import run; run(r'{CASES}/six_bar.toml'); print('dask' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "False\n"
+def test_a_plain_run_imports_no_dask_nor_other_slow_packages():
+    script = f"from betaform.app import run; run(r'{CASES}/six_bar.toml')"
+    script += "; import sys; print({'dask', 'numba', 'scipy.stats'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "set()\n"

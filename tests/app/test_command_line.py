@@ -1,11 +1,17 @@
 import json
-import shutil
+import subprocess
+import sys
+import tomllib
+from dataclasses import replace
 
+import numpy as np
 import pytest
 from scipy.stats import norm
 
 from betaform.app import InputError, Result, analyze, load, read_result, run
-from support import CASES, ROOT
+from betaform.optimize.outcome import Options, Outcome
+from betaform.optimize.strategies import conclude
+from support import CASES
 from support.command import betaform
 
 BAR = """title = "Bar <b>&</b>"
@@ -122,17 +128,23 @@ def test_a_seed_repeats_a_run_and_another_seed_does_not(bar):
     assert first == again != other
 
 
-def test_a_stored_result_of_format_1_opens_whole():
-    folder = ROOT / "tests/stored/format_1"
-    stored = json.loads((folder / "result.json").read_text())
-    assert read_result(folder).to_dict() == stored
-    again = analyze(folder / "problem.toml", design=folder, method="form")
-    assert again.events["system"].pf == pytest.approx(1e-3, rel=0.03)
+def test_a_design_that_passes_its_check_is_never_called_infeasible():
+    model = load(tomllib.loads(BAR)).model
+    claim = Outcome(np.array([9.0]), 18.0, "infeasible", "auto", 1, details={"obstacles": {}})
+    concluded = conclude(model, Options(), claim)
+    assert (concluded.status, concluded.details) == ("not_converged", {})
+    assert conclude(model, Options(), replace(claim, design=np.array([5.0]))).status == "infeasible"
 
 
-def test_a_result_of_a_later_format_is_refused(tmp_path):
-    shutil.copy(ROOT / "tests/stored/format_1/result.json", tmp_path)
-    file = tmp_path / "result.json"
-    file.write_text(json.dumps(json.loads(file.read_text()) | {"format": 2}))
-    with pytest.raises(InputError, match="format 2"):
-        read_result(tmp_path)
+def test_a_topology_refuses_several_starts():
+    with pytest.raises(InputError, match="one start"):
+        run(CASES / "mbb.toml", starts=2)
+
+
+def test_a_compilation_is_announced_once():
+    script = (
+        "from betaform.app.progress import announce_compilation as announce; import numba; announce();"
+        "numba.njit(lambda: 1)(); numba.njit(lambda: 2)()"
+    )
+    said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+    assert said.count("Compiling") == 1

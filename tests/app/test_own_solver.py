@@ -84,7 +84,8 @@ def test_a_function_handed_over_in_python_needs_no_permission():
 
 
 def test_a_command_that_prints_six_digits_still_gives_form_and_sees_no_shell(tmp_path):
-    script = "assert sys.argv[1:] == ['; touch hacked', '$HOME']\nprint(f'stress = {load / area:.5E}'.replace('E', 'D'))"
+    script = "assert sys.argv[1:] == ['; touch hacked', '$HOME']\n"
+    script += "print(f'stress = {load / area:.5E}'.replace('E', 'D'))"
     event = analyze(load(with_command(tmp_path, script), allow_code=True), method="form").events["g"]
     assert event.beta == pytest.approx(BETA, rel=1e-3)
     assert event.sensitivity["A"] == pytest.approx(-norm.pdf(BETA) / SIGMA / 5e-4, rel=0.02)
@@ -101,7 +102,8 @@ def test_a_failed_call_is_undefined_and_spoils_no_other(tmp_path, fault):
 
 def test_a_command_past_its_time_is_killed_with_its_children(tmp_path):
     pid = tmp_path / "pid"
-    script = f"import subprocess\nchild = subprocess.Popen(['sleep', '60'])\nprint(child.pid, file=open('{pid}', 'w'), flush=True)\nchild.wait()"
+    script = "import subprocess\nchild = subprocess.Popen(['sleep', '60'])\n"
+    script += f"print(child.pid, file=open('{pid}', 'w'), flush=True)\nchild.wait()"
     with pytest.raises(ModelError, match="timeout of 2 s"):
         at_loads(with_command(tmp_path, script, "timeout = 2\nretries = 0"), 5e4)
     child = int(pid.read_text())

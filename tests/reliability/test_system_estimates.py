@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from betaform.app.loading import load
 from betaform.reliability.estimate import Settings
 from betaform.reliability.joint import joint_point
-from betaform.reliability.series_parallel import ParallelSystems, equivalent_element, equivalent_gradient
+from betaform.reliability.series_parallel import equivalent_element, equivalent_gradient
 from betaform.reliability.system import SYSTEM_METHODS
 from support import assert_derivative
 
@@ -125,17 +125,12 @@ def test_units_change_no_beta(force, margin, method):
     assert beta(10.0**force, 10.0**margin) == pytest.approx(beta(1, 1), abs=5e-4)
 
 
-def test_the_held_set_only_grows():
+@pytest.mark.parametrize(("design", "significant"), [([2, 9], "all(g1, g2)"), ([9, 2], "all(g2, g3)")])
+def test_the_significant_parallel_systems_follow_the_design(design, significant):
     loaded = problem({"g1": "d1 - u1", "g2": "1 - u2", "g3": "d2 - u3"}, "any(all(g1, g2), all(g2, g3))")
-    systems = ParallelSystems(loaded.events["system"])
-    assert systems.search(margins_at(loaded, [2, 9]))
-    assert systems.held == (((0, True), (1, True)),)
-    moved = margins_at(loaded, [9, 2])
-    assert systems.estimate(moved, Settings()).pf < 1e-15
-    assert systems.search(moved)
-    assert systems.estimate(moved, Settings()).pf == pytest.approx(0.02275 * 0.158655, rel=1e-3)
-    assert not systems.search(margins_at(loaded, [2, 9]))
-    assert len(systems.held) == 2
+    found = estimate(loaded, design, "joint-point")
+    assert [system["event"] for system in found.details["parallel_systems"]] == [significant]
+    assert found.pf == pytest.approx(0.02275 * 0.158655, rel=1e-3)
 
 
 def test_a_joint_point_whose_first_planes_never_meet():
