@@ -13,7 +13,9 @@ from .stage import Stage
 SCALE_MEMORY = 0.5  # the peak moves from cell to cell, and a scale that followed it at once would oscillate
 FIRST_MARGIN = 1.1  # about what the steps of a 0/1 outline add to the peak of a grey design
 CREEP = 1.004  # per design: after a jump in its margin, the optimizer would add material everywhere
-MOST_TIGHTENING = 1.25  # a larger gap comes from a lost member, not from the steps of the outline
+MOST_TIGHTENING = (
+    1.08  # at a time: one notch can overstate the gap, and a limit out of reach fills the domain
+)
 
 
 class Analysis:

@@ -19,7 +19,7 @@ CORRECT_AT = (0.5, 0.8)  # shares of the run at which `auto` measures the error 
 ROUND_AT = 0.6  # and at which discrete variables take their sizes
 LEAST_CAUTION = 0.05
 THICKER = 0.02  # what each density variable gains when a step is taken back
-RERUNS = 3  # with a tightened stress, if no 0/1 design meets the limits
+RERUNS = 4  # with a tightened stress, if no light 0/1 design meets the limits
 RERUN_FROM = 0.65  # the share of the schedule at which a rerun starts; it takes half as many iterations
 
 
@@ -44,6 +44,7 @@ class Continuation:
         self.sound = np.full(2, np.inf)  # the cost, violation and variables of the last design that was kept
         # A violation in beta is so many times as large as one in shares of a limit.
         self.unit = 5.0 if relaxation.physical.targets and options.method != "deterministic" else 1.0
+        self.best = np.array([np.inf])  # the least 0/1 cost of the runs so far, and their variables
         self._enter(0)
         self.loop = SingleLoop(relaxation.model(), options)
 
@@ -75,10 +76,12 @@ class Continuation:
             monitor.step(replace(iteration, stage=str(step)))
             monitor.store(CHECKPOINT, self._state)
 
-    def tighten(self, solid: Array) -> bool:
-        """Whether to `finish` again, as the stress of the 0/1 design `solid` exceeds the grey one's."""
+    def tighten(self, solid: Array, missed: bool) -> bool:
+        """Whether to `finish` again: the stress of the 0/1 design `solid` exceeds the grey one's, or it
+        has `missed` its limits all the same, as the grey one had not settled."""
         room = len(self.history) + self.rerun_length <= (self.options.max_iterations or np.inf)
-        again = room and self.reruns < RERUNS and self.analysis.tighten(solid, 1.02 ** (1 + self.reruns))
+        again = room and self.stress and self.reruns < RERUNS
+        again = again and (self.analysis.tighten(solid, 1.02 ** (1 + self.reruns)) or missed)
         self.reruns += again
         return again
 
@@ -138,11 +141,14 @@ class Continuation:
             self.loop.design, self.rounded = design, True
 
     def _state(self) -> dict[str, Array]:
-        own = {name: np.asarray(getattr(self, name)) for name in ("history", "sound", "reruns", "caution")}
+        own = {
+            name: np.asarray(getattr(self, name))
+            for name in ("history", "sound", "best", "reruns", "caution")
+        }
         return own | nested("loop", self.loop.state()) | nested("analysis", self.analysis.state())
 
     def _restore(self, state: Mapping[str, Array]) -> None:
-        self.history, self.sound = state["history"], state["sound"]
+        self.history, self.sound, self.best = state["history"], state["sound"], state["best"]
         self.reruns, self.caution = int(state["reruns"]), float(state["caution"])
         self.loop.restore(part("loop", state))
         if len(self.history) - 1 >= ROUND_AT * (self.length - 1):

@@ -27,6 +27,7 @@ SEARCH_TOLERANCE = 1e-6
 CORRECTIONS = 4  # of the targets on 0/1 designs
 RIDGE_GAINS = (-1e-6, 2.0, 20.0)
 SMALL_LOSS = 0.015  # of the objective from grey to 0/1, beyond which other level sets are tried
+RERUN_LOSS = 0.1  # beyond which a stress is tightened
 LOSS = 0.2  # and beyond which the user is told
 AGREED = 0.002  # in beta
 
@@ -60,13 +61,7 @@ def shape(
     with threadpool_limits(1, "blas"):
         try:
             run = Continuation(Relaxation(model, densities, analysis), options)
-            while True:
-                run.finish(monitor)
-                analysis.stage = Stage(tolerance=SEARCH_TOLERANCE)
-                search, chosen = _corrected(*_choose(model, run, densities))
-                solid = search.candidates.design(chosen.count)[len(model.space.names) :]
-                if search.excess(chosen) <= 0 or not run.tighten(solid):
-                    break
+            search, chosen = _delivered(model, run, densities, monitor)
         finally:
             analysis.stage = Stage()
         design = search.candidates.design(chosen.count)
@@ -76,11 +71,37 @@ def shape(
         return replace(conclude(replace(model, at=lambda _: state), options, outcome), method=method)
 
 
-def _choose(model: DesignModel, run: Continuation, densities: Densities) -> tuple[Search, Trial]:
+def _delivered(
+    model: DesignModel, run: Continuation, densities: Densities, monitor: Monitor
+) -> tuple[Search, Trial]:
+    """The best 0/1 design. Under a stress limit the run goes on while that fails, or is far too heavy."""
+    while True:
+        run.finish(monitor)
+        run.analysis.stage = Stage(tolerance=SEARCH_TOLERANCE)
+        search, chosen = _corrected(*_choose(model, run, densities, run.loop.design))
+        candidates, grey = search.candidates, run.history[-1, 0] if len(run.history) else np.inf
+        cost = chosen.cost if search.excess(chosen) <= 0 else np.inf
+        if cost < run.best[0]:
+            run.best = np.concatenate([[cost], run.loop.design])
+        # A heavy level set passes by burying the peak that the grey design's own outline has.
+        judged = candidates.design(chosen.count if cost == np.inf else candidates.nominal)[
+            len(model.space.names) :
+        ]
+        if cost <= grey + RERUN_LOSS * abs(grey) or not run.tighten(judged, cost == np.inf):
+            break
+    run.analysis.stage = Stage(tolerance=SEARCH_TOLERANCE)
+    return (
+        _corrected(*_choose(model, run, densities, run.best[1:])) if run.best[0] < cost else (search, chosen)
+    )
+
+
+def _choose(
+    model: DesignModel, run: Continuation, densities: Densities, variables: Array
+) -> tuple[Search, Trial]:
     """The best of the plain level sets or, if that falls short, of those that favour thin members."""
     grey, found = run.history[-1, 0] if len(run.history) else np.inf, []
     for gain in RIDGE_GAINS[: 1 if run.stress else None]:  # a gain digs out inner corners, where stress peaks
-        candidates = Candidates(model, run.options, run.analysis, densities, run.loop.design, gain)
+        candidates = Candidates(model, run.options, run.analysis, densities, variables, gain)
         search = Search(candidates, run.loop.offsets)
         found.append((search, chosen := search.best(candidates.nominal)))
         if search.excess(chosen) <= 0 and chosen.cost - grey <= SMALL_LOSS * abs(grey):
