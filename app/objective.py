@@ -66,7 +66,8 @@ def read_constraints(scope: Scope) -> list[Constraint]:
 
 def yardsticks(constraint: Constraint) -> list[Node]:
     """The terms whose size says what a large violation is: the constant ones if any, else all."""
-    terms, stack = [], [constraint.smaller, constraint.larger]
+    terms: list[Node] = []
+    stack = [constraint.smaller, constraint.larger]
     while stack and len(terms) < 10_000:
         node = stack.pop()
         if node.op in ("+", "-", "negative"):

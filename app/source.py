@@ -146,5 +146,5 @@ def _override(data: dict[str, Any], setting: str) -> Key:
         if depth == len(parts):
             holder[part] = value
         else:
-            holder = holder[part] if isinstance(holder, list) else holder.setdefault(part, {})
+            holder = holder[int(part)] if isinstance(holder, list) else holder.setdefault(part, {})
     return tuple(key)

@@ -177,4 +177,4 @@ def _correlation(scope: Scope) -> Array | None:
             scope.mistake(key, f"'{first}' and '{second}' already have another correlation")
         matrix[block] = rho
     np.fill_diagonal(matrix, 1.0)
-    return np.nan_to_num(matrix)
+    return np.where(np.isnan(matrix), 0.0, matrix)
