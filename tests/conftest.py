@@ -1,7 +1,8 @@
 import os
 
-# Test processes run side by side, so each keeps to one thread of BLAS.
+# Test processes run side by side, so each keeps to one thread of BLAS, and its idle threads must not spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 from hypothesis import settings
 
