@@ -184,11 +184,17 @@ def test_tightening_raises_the_relaxed_stress_to_that_of_a_delivered_design():
     notched = np.ones((6, 3))
     notched[1, 0] = 0
     true = margins_of(problem, notched.ravel()).values(u, [0])[0, 0]
+    whole = margins_of(problem).values(u, [0])[0, 0]
     analysis.stage = Stage(exact=False)
     solid = margins_of(problem).gradients(u, [0], design=True)
     assert not analysis.tighten(np.ones(18), 1.0)
     assert analysis.tighten(notched.ravel(), 1.0)
     rising = [margins_of(problem).values(u, [0])[0, 0] for _ in range(70)]
     assert rising[0] < rising[1] < true
+    assert rising[-1] == pytest.approx(1.1 * 1.08 * whole, rel=1e-5)  # the first margin, and one step
+    for _ in range(2):
+        margins_of(problem).gradients(u, [0], design=True)
+        assert analysis.tighten(notched.ravel(), 1.0)
+        rising += [margins_of(problem).values(u, [0])[0, 0] for _ in range(70)]
     assert rising[-1] == pytest.approx(true, rel=1e-5)
     assert true > solid.values[0]
