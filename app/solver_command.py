@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import tempfile
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -26,13 +27,20 @@ def fill(template: str, values: Mapping[str, float]) -> str:
 
 
 def end(process: subprocess.Popen[bytes]) -> None:
-    """Kills a process and all that it has started."""
+    """Kills a process and all that it has started, and waits until they have let go of their files."""
+    children = []
     with suppress(psutil.Error):
-        for child in psutil.Process(process.pid).children(recursive=True):
-            with suppress(psutil.Error):
-                child.kill()
+        children = psutil.Process(process.pid).children(recursive=True)
+    for child in children:
+        with suppress(psutil.Error):
+            child.kill()
     process.kill()
     process.wait()
+    deadline = time.monotonic() + 10
+    for child in children:
+        with suppress(psutil.Error):
+            while child.status() != psutil.STATUS_ZOMBIE and time.monotonic() < deadline:
+                time.sleep(0.005)
 
 
 @dataclass(frozen=True)

@@ -106,8 +106,11 @@ def test_a_command_past_its_time_is_killed_with_its_children(tmp_path):
     script += f"print(child.pid, file=open('{pid}', 'w'), flush=True)\nchild.wait()"
     with pytest.raises(ModelError, match="timeout of 2 s"):
         at_loads(with_command(tmp_path, script, "timeout = 2\nretries = 0"), 5e4)
-    child = int(pid.read_text())
-    assert not psutil.pid_exists(child) or psutil.Process(child).status() == psutil.STATUS_ZOMBIE
+    try:
+        status = psutil.Process(int(pid.read_text())).status()
+    except psutil.NoSuchProcess:
+        status = psutil.STATUS_DEAD
+    assert status in (psutil.STATUS_ZOMBIE, psutil.STATUS_DEAD)
 
 
 def test_a_call_that_fails_once_is_tried_again(tmp_path):

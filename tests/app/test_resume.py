@@ -1,3 +1,4 @@
+import signal
 import subprocess
 import time
 
@@ -50,6 +51,11 @@ def test_a_killed_shape_run_goes_on_to_the_same_shape(tmp_path):
     with subprocess.Popen(
         [BETAFORM, *command, "--out", "broken"], cwd=tmp_path, stderr=subprocess.DEVNULL
     ) as child:
+        while child.poll() is None and not file.exists():
+            time.sleep(0.01)
+        child.send_signal(signal.SIGSTOP)  # until a save is due, however quick the machine is
+        time.sleep(checkpoint._LEAST_SECONDS)
+        child.send_signal(signal.SIGCONT)
         while child.poll() is None and not (file.exists() and file.stat().st_size > 10_000):
             time.sleep(0.01)
         child.kill()
